@@ -1,0 +1,30 @@
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { describe, it } from 'vitest';
+
+export const ROOT = resolve(import.meta.dirname, '../..');
+const DATA = resolve(ROOT, process.env.KBM_INTEROP_DATA ?? '../shared/data');
+
+/** A path in the third-party test data. */
+export const interopData = (...parts) => join(DATA, ...parts);
+
+const SEARCH_PATH = [...(process.env.PATH ?? '').split(':'), '/usr/sbin', '/sbin'];
+
+// scripts/test installs the services and sets KBM_TEST_SERVICES.
+const SERVICES = ['pcscd', 'postgres'];
+
+function whyMissing(need) {
+  if (need === 'interop-data') return existsSync(DATA) ? undefined : 'no interop data: set KBM_INTEROP_DATA';
+  if (SERVICES.includes(need))
+    return process.env.KBM_TEST_SERVICES ? undefined : `needs ${need}: run scripts/test`;
+  return SEARCH_PATH.some((folder) => existsSync(join(folder, need)))
+    ? undefined
+    : `${need} is not installed`;
+}
+
+/** A suite that needs 'interop-data', 'pcscd', 'postgres' or programs by name. Without them it is reported as skipped. */
+export function describeNeeding(needs, title, body) {
+  const reason = needs.map(whyMissing).find(Boolean);
+  if (reason) it(title, (context) => context.skip(reason));
+  else describe(title, body);
+}
