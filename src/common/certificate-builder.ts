@@ -1,0 +1,66 @@
+// Slow to load: import it with import() from code that runs at boot.
+import 'reflect-metadata';
+import { type KeyObject, randomBytes } from 'node:crypto';
+import { AsnConvert } from '@peculiar/asn1-schema';
+import * as asn from '@peculiar/asn1-x509';
+import * as x509 from '@peculiar/x509';
+import type { Random } from './bytes.js';
+
+/** For extensions. Importing it from here guarantees that reflect-metadata is loaded first. */
+export { x509 };
+
+const ECDSA_WITH_SHA256 = '1.2.840.10045.4.3.2';
+
+export interface CertificateFields {
+  /** Attributes by short name, such as `[{ CN: ['kbm'] }]`. Values are text and are never parsed. */
+  subject: x509.JsonName;
+  /** Left out for a self-signed certificate. */
+  issuer?: x509.Name;
+  publicKey: KeyObject;
+  notBefore: Date;
+  notAfter: Date;
+  extensions?: x509.Extension[];
+  /** Returns a DER ECDSA signature over the SHA-256 of `data`. A callback, so that a card can be the issuer. */
+  sign: (data: Buffer) => Promise<Buffer> | Buffer;
+  random?: Random;
+}
+
+function toAsnName(attributes: x509.JsonName): asn.Name {
+  // Plain strings would have escapes and a leading # interpreted.
+  const literal = attributes.map((attribute) =>
+    Object.fromEntries(
+      Object.entries(attribute).map(([type, values]) => [type, values.map((utf8String) => ({ utf8String }))]),
+    ),
+  );
+  return AsnConvert.parse(new x509.Name(literal).toArrayBuffer(), asn.Name);
+}
+
+/** Returns the certificate as DER. */
+export async function buildCertificate(fields: CertificateFields): Promise<Buffer> {
+  const serial = (fields.random ?? randomBytes)(16);
+  // Positive, and with no leading zero to strip.
+  serial.writeUInt8((serial.readUInt8(0) & 0x3f) | 0x40, 0);
+  const algorithm = new asn.AlgorithmIdentifier({ algorithm: ECDSA_WITH_SHA256 });
+  const subject = toAsnName(fields.subject);
+  const extensions = (fields.extensions ?? []).map(({ rawData }) => AsnConvert.parse(rawData, asn.Extension));
+  const tbsCertificate = new asn.TBSCertificate({
+    version: asn.Version.v3,
+    serialNumber: new Uint8Array(serial).buffer,
+    signature: algorithm,
+    issuer: fields.issuer ? AsnConvert.parse(fields.issuer.toArrayBuffer(), asn.Name) : subject,
+    validity: new asn.Validity({ notBefore: fields.notBefore, notAfter: fields.notAfter }),
+    subject,
+    subjectPublicKeyInfo: AsnConvert.parse(
+      fields.publicKey.export({ type: 'spki', format: 'der' }),
+      asn.SubjectPublicKeyInfo,
+    ),
+    extensions: extensions.length > 0 ? new asn.Extensions(extensions) : undefined,
+  });
+  const signature = await fields.sign(Buffer.from(AsnConvert.serialize(tbsCertificate)));
+  const certificate = new asn.Certificate({
+    tbsCertificate,
+    signatureAlgorithm: algorithm,
+    signatureValue: new Uint8Array(signature).buffer,
+  });
+  return Buffer.from(AsnConvert.serialize(certificate));
+}
