@@ -1,0 +1,71 @@
+import yargs, { type Argv } from 'yargs';
+import { hasCode, KbmError, messageOf, UsageError } from '../../common/errors.js';
+import { VERSION } from '../../common/package.js';
+import { tell } from './output.js';
+
+export function reportError(program: string, error: unknown): void {
+  tell(`${program}: ${messageOf(error)}`);
+  if (error instanceof KbmError && error.hint) tell(error.hint);
+}
+
+/** yargs turns a repeated flag into an array whatever its declared type. */
+function refuseRepeatedFlags(argv: Record<string, unknown>, parser: Argv): void {
+  const options = (
+    parser as unknown as { getOptions(): Record<'array' | 'string' | 'number', string[]> }
+  ).getOptions();
+  const repeated = [...options.string, ...options.number].find(
+    (name) => Array.isArray(argv[name]) && !options.array.includes(name),
+  );
+  if (repeated) throw new UsageError(`--${repeated} may be given only once`);
+}
+
+/** Runs one executable: help, version, completion, error printing and exit codes are the same in all of them. */
+export async function runProgram(
+  program: string,
+  define: (parser: Argv) => Argv<unknown>,
+  report: (error: unknown) => void = (error) => reportError(program, error),
+): Promise<void> {
+  process.stdout.on('error', (error) => {
+    // The reader has what it wanted, as with `| head`.
+    if (hasCode(error, 'EPIPE')) process.exit();
+    report(error);
+    process.exit(1);
+  });
+  const parser = yargs(process.argv.slice(2));
+  parser
+    .scriptName(program)
+    .locale('en')
+    .version(VERSION)
+    .alias('help', 'h')
+    .completion('completion', 'Print a completion script for bash or zsh')
+    .parserConfiguration({
+      'greedy-arrays': false,
+      'dot-notation': false,
+      'parse-numbers': false,
+      'parse-positional-numbers': false,
+      'populate--': true,
+    })
+    .strict()
+    .exitProcess(false)
+    .wrap(Math.min(110, process.stdout.columns || 110))
+    .middleware((argv) => refuseRepeatedFlags(argv, parser))
+    .fail((message: string | null, error: Error | undefined) => {
+      if (error && error.name !== 'YError') throw error;
+      throw new UsageError((message ?? messageOf(error)).replace(/\s+/g, ' ').trim());
+    });
+  try {
+    await define(parser).parseAsync();
+  } catch (error) {
+    report(error);
+    if (error instanceof UsageError && !error.hint) tell(`See '${program} --help'.`);
+    process.exitCode = error instanceof UsageError ? 2 : 1;
+  }
+}
+
+/** For a positional that may be `-`, which yargs drops unless the argument is declared to take exactly one value. */
+export function fileArgument<T, Name extends string>(parser: Argv<T>, name: Name, describe: string) {
+  return parser.positional(name, { type: 'string', demandOption: true, describe }).nargs(name, 1);
+}
+
+export const jsonOption = { type: 'boolean', alias: 'j', describe: 'Print JSON' } as const;
+export const yesOption = { type: 'boolean', alias: 'y', describe: 'Do not ask before going ahead' } as const;
