@@ -1,0 +1,140 @@
+import { createHash, createHmac, type KeyObject, timingSafeEqual, verify } from 'node:crypto';
+import { KbmError } from '../common/errors.js';
+import {
+  headerValue,
+  NONCE_HEADER,
+  REQUEST_TARGET,
+  type RequestHead,
+  type Scheme,
+  schemeOf,
+  signingString,
+} from './signature.js';
+import { parseSignatureHeader } from './signature-header.js';
+
+/** A request's signature and what it covers. It proves nothing until `verifySignature` accepts it. */
+export interface SignedRequest {
+  keyId: string;
+  algorithm: string | undefined;
+  covered: readonly string[];
+  signature: Buffer;
+  /** The signing string. */
+  text: Buffer;
+  /** The signed date, in milliseconds since 1970. The caller decides whether it is fresh. */
+  time: number;
+  /** The Digest header, if the signature covers it. */
+  digest: string | undefined;
+}
+
+/** What is needed to let a verified signature work only once. */
+export interface ReplayIdentity {
+  /** 32 bytes, equal for every encoding of one signature. */
+  id: Buffer;
+  /** An honest client makes this very signature twice in one second, so a repeat cannot be refused. */
+  repeatable: boolean;
+}
+
+const DATE_HEADERS = ['date', 'x-date'];
+const HASHES = ['sha256', 'sha384', 'sha512'];
+const HMAC: Scheme = { family: 'hmac', hash: 'sha256' };
+const DIGEST_HASHES = new Map([
+  ['sha-256', 'sha256'],
+  ['sha-512', 'sha512'],
+]);
+
+// Date.parse alone would guess at nearly any text, and in the local time zone.
+const HTTP_DATE = /^[A-Z][a-z]{2}, \d\d? [A-Z][a-z]{2} \d{4} \d\d:\d\d:\d\d (?:GMT|UTC|[+-]\d{4})$/;
+const ISO_DATE = /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[+-]\d\d:\d\d)$/;
+
+function signedTime(request: RequestHead, covered: readonly string[]): number {
+  const name = DATE_HEADERS.find((each) => covered.includes(each));
+  if (!name) throw new KbmError('BadSignature', 'the signature does not cover the Date header');
+  const date = headerValue(request, name) ?? '';
+  const time = HTTP_DATE.test(date) || ISO_DATE.test(date) ? Date.parse(date) : Number.NaN;
+  if (Number.isNaN(time)) throw new KbmError('BadSignature', `the signed ${name} header is not a date`);
+  return time;
+}
+
+/** Undefined for a request without an Authorization header. Throws BadSignature for one that is malformed. */
+export function readSignature(request: RequestHead): SignedRequest | undefined {
+  const header = headerValue(request, 'authorization');
+  if (header === undefined) return undefined;
+  const { keyId, algorithm, signature, covered: listed } = parseSignatureHeader(header);
+  const covered = listed ?? [headerValue(request, 'x-date') === undefined ? 'date' : 'x-date'];
+  return {
+    keyId,
+    algorithm,
+    covered,
+    signature,
+    text: signingString(request, covered),
+    time: signedTime(request, covered),
+    digest: covered.includes('digest') ? headerValue(request, 'digest') : undefined,
+  };
+}
+
+/** Whether the signature is bound to this one request: its target, a nonce, and its body if it has one. */
+export function isStrict({ covered }: SignedRequest, hasBody: boolean): boolean {
+  return (
+    covered.includes(REQUEST_TARGET) &&
+    covered.includes(NONCE_HEADER) &&
+    (!hasBody || covered.includes('digest'))
+  );
+}
+
+/** False if the signature covers a digest that is not of `body`. Pass an empty body where none came. */
+export function digestMatches({ digest }: SignedRequest, body: Uint8Array | string): boolean {
+  if (digest === undefined) return true;
+  // By hash, so that a long list cannot make us hash the body over and over.
+  const claims = new Map<string, string>();
+  for (const entry of digest.split(',')) {
+    const [, name = '', value = ''] = /^([\w-]+)=(.*)$/.exec(entry.trim()) ?? [];
+    const hash = DIGEST_HASHES.get(name.toLowerCase());
+    if (hash && claims.has(hash)) return false;
+    if (hash) claims.set(hash, value);
+  }
+  return (
+    claims.size > 0 &&
+    [...claims].every(([hash, value]) => createHash(hash).update(body).digest('base64') === value)
+  );
+}
+
+/** The header may choose among the SHA-2 hashes. It never chooses the family: it can only disagree with the key. */
+function chooseHash({ family, hash }: Scheme, algorithm: string | undefined): string | undefined {
+  if (algorithm === undefined || algorithm === 'hs2019') return hash;
+  if (family === 'ed25519') return ['ed25519', 'ed25519-sha512'].includes(algorithm) ? hash : undefined;
+  return HASHES.find((each) => algorithm === `${family}-${each}`);
+}
+
+function hmacMatches({ text, signature }: SignedRequest, hash: string, secret: Uint8Array): boolean {
+  const expected = createHmac(hash, secret).update(text).digest();
+  return secret.length > 0 && expected.length === signature.length && timingSafeEqual(expected, signature);
+}
+
+/** The r of a DER ECDSA signature that has verified. */
+function ecdsaR(signature: Buffer): Buffer {
+  const lengthAt = signature[1] === 0x81 ? 4 : 3;
+  return signature.subarray(lengthAt + 1, lengthAt + 1 + signature.readUInt8(lengthAt));
+}
+
+function replayIdentity({ text, signature, covered }: SignedRequest, { family }: Scheme): ReplayIdentity {
+  // Anyone can turn (r, s) into (r, n - s), so s is left out. OpenSSL accepts only the one DER encoding of r.
+  const unique = family === 'ecdsa' ? ecdsaR(signature) : signature;
+  return {
+    id: createHash('sha256').update(text).update('\n\n').update(unique).digest(),
+    repeatable: family !== 'ecdsa' && covered.every((name) => DATE_HEADERS.includes(name)),
+  };
+}
+
+/** Undefined unless `key` made the signature. It is a public key, or the raw bytes of an HMAC secret. */
+export function verifySignature(
+  signed: SignedRequest,
+  key: KeyObject | Uint8Array,
+): ReplayIdentity | undefined {
+  const scheme = key instanceof Uint8Array ? HMAC : schemeOf(key);
+  const hash = scheme && chooseHash(scheme, signed.algorithm);
+  if (!scheme || !hash) return undefined;
+  const genuine =
+    key instanceof Uint8Array
+      ? hmacMatches(signed, hash, key)
+      : verify(scheme.family === 'ed25519' ? null : hash, signed.text, key, signed.signature);
+  return genuine ? replayIdentity(signed, scheme) : undefined;
+}
