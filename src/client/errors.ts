@@ -1,0 +1,60 @@
+import { KbmError } from '../common/errors.js';
+
+export interface ApiErrorFields {
+  status: number;
+  code: string;
+  message: string;
+  reason?: string | undefined;
+  location?: string | undefined;
+  hint?: string | undefined;
+}
+
+/** The server understood a request and refused it. `code` is the server's own. */
+export class ApiError extends KbmError {
+  readonly status: number;
+  /** Tells apart refusals that share a code, such as NodeInUse and GuidInUse. */
+  readonly reason: string | undefined;
+  /** The reply's Location header. */
+  readonly location: string | undefined;
+
+  constructor({ status, code, message, reason, location, hint }: ApiErrorFields) {
+    super(code, message, { hint });
+    this.status = status;
+    this.reason = reason;
+    this.location = location;
+  }
+}
+
+/** Why one server gave no usable reply. It never has a cause: got's errors hold the whole request. */
+export class AttemptFailure extends Error {
+  constructor(
+    readonly kind: 'ServerUnreachable' | 'UntrustedServer' | 'BadReply',
+    reason: string,
+  ) {
+    super(reason);
+  }
+}
+
+const SUMMARIES = {
+  ServerUnreachable: ['cannot reach KBMAPI', 'Check that kbmapi is running and that --url is right.'],
+  UntrustedServer: [
+    'cannot trust KBMAPI',
+    "Give --ca the CA that issued the server's certificate (ca.pem in its folder), and use a name in that certificate.",
+  ],
+  BadReply: ['cannot understand the reply', 'Check that --url names a KBMAPI server.'],
+} as const;
+
+/** One error for a request that every server failed, by URL. `unsettled` says that a change may have been made. */
+export function allFailed(failures: ReadonlyMap<string, AttemptFailure>, unsettled: boolean): KbmError {
+  const kinds = new Set([...failures.values()].map(({ kind }) => kind));
+  // A server that is merely down may come back, so the whole is worth trying again.
+  const code = kinds.has('ServerUnreachable')
+    ? 'ServerUnreachable'
+    : kinds.has('UntrustedServer')
+      ? 'UntrustedServer'
+      : 'BadReply';
+  const reasons = [...failures].map(([url, { message }]) => `${url}: ${message}`);
+  const hints: string[] = [...kinds].map((kind) => SUMMARIES[kind][1]);
+  if (unsettled) hints.unshift('The request may have taken effect: check before you repeat it.');
+  return new KbmError(code, `${SUMMARIES[code][0]} (${reasons.join('; ')})`, { hint: hints.join(' ') });
+}

@@ -1,0 +1,75 @@
+// The schemas are imported as types only: zod takes longer to load than a PIN takes to fetch.
+import type { ZodType } from 'zod';
+import { isRecord } from '../common/json.js';
+import { printable } from '../common/text.js';
+import type { CardWithPin } from '../protocol/schemas/cards.js';
+import type { Reply } from './endpoint.js';
+import { ApiError, AttemptFailure } from './errors.js';
+
+const MAX_REPLY_BYTES = 4 * 1024 * 1024;
+/** For a page of a list, and for anything that names each of 100,000 nodes. */
+export const MAX_LONG_REPLY_BYTES = 64 * 1024 * 1024;
+const MAX_MESSAGE_LENGTH = 2000;
+
+/** Reasons never quote the reply, which may hold a secret. */
+export const badReply = (reason: string) => new AttemptFailure('BadReply', reason);
+
+export async function readBody({ body }: Reply, limit = MAX_REPLY_BYTES): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of body) {
+    size += chunk.length;
+    if (size > limit) throw badReply(`it is larger than the limit of ${limit} bytes`);
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+/** Undefined unless the bytes are JSON. */
+export function decodeJson(bytes: Buffer): unknown {
+  try {
+    return JSON.parse(bytes.toString());
+  } catch {
+    return undefined;
+  }
+}
+
+/** Fields that the schema does not know are dropped, so a newer server can add some. */
+export function validate<T>(schema: ZodType<T>, value: unknown): T {
+  if (value === undefined) throw badReply('it is not JSON');
+  const result = schema.safeParse(value);
+  if (result.success) return result.data;
+  const field = printable(result.error.issues[0]?.path.join('.').slice(0, 100) ?? '');
+  throw badReply(field ? `its "${field}" is missing or malformed` : 'it has the wrong form');
+}
+
+export async function readJson<T>(reply: Reply, schema: ZodType<T>, limit?: number): Promise<T> {
+  return validate(schema, decodeJson(await readBody(reply, limit)));
+}
+
+/** The part of the reply to /pin that a node acts on. */
+export type CardPin = Pick<CardWithPin, 'guid' | 'cn_uuid' | 'pin'>;
+
+export async function readPin(reply: Reply, expectedGuid: string): Promise<CardPin> {
+  const value = decodeJson(await readBody(reply));
+  const { guid, cn_uuid, pin } = isRecord(value) ? value : {};
+  if (typeof pin !== 'string' || !pin || typeof cn_uuid !== 'string') throw badReply('it holds no PIN');
+  // Another card's PIN would cost this one a try.
+  if (guid !== expectedGuid) throw badReply('it is about another card');
+  return { guid: expectedGuid, cn_uuid, pin };
+}
+
+/** Undefined if the body is not one of KBMAPI's errors: a 404 from some other service says nothing about a card. */
+export async function readRefusal(reply: Reply, hint?: string): Promise<ApiError | undefined> {
+  const value = decodeJson(await readBody(reply));
+  const { code, message, reason } = isRecord(value) ? value : {};
+  if (typeof code !== 'string' || !/^\w{1,64}$/.test(code) || typeof message !== 'string') return undefined;
+  return new ApiError({
+    status: reply.status,
+    code,
+    message: printable(message.slice(0, MAX_MESSAGE_LENGTH)),
+    reason: typeof reason === 'string' ? reason : undefined,
+    location: reply.headers.location,
+    hint,
+  });
+}

@@ -1,0 +1,7 @@
+// All that needs zod, behind one import(), so that fetching a PIN never loads it.
+export { auditRecordSchema, auditVerdictSchema } from '../protocol/schemas/audit.js';
+export { cardSchema, cardWithTokensSchema, historyEntrySchema } from '../protocol/schemas/cards.js';
+export { healthSchema, NEXT_CURSOR_HEADER } from '../protocol/schemas/common.js';
+export { configurationDetailSchema, configurationSchema } from '../protocol/schemas/configurations.js';
+export { issuedTokenSchema, recoveryTokenSchema } from '../protocol/schemas/recovery-tokens.js';
+export { serialRangeSchema } from '../protocol/schemas/serials.js';
