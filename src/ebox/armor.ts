@@ -9,10 +9,9 @@ export const MAX_ARMORED_BYTES = 4 * MAX_MESSAGE_BYTES;
 
 // Word processors turn "--" into one dash, and rewrapping can break a banner or join it to the data.
 const DASHES = '(?:-{2,8}|[\\u2010-\\u2015]{1,4})';
-const BANNER = new RegExp(
-  `${DASHES}[\\s>]{0,16}(begin|end)[\\s>]([^]{0,400}?)${DASHES}(?![^\\s>\`"'<\\\\])`,
-  'gi',
-);
+/** Dashes inside a holder's name have no space on either side. */
+const CLOSING = `(?:\\s${DASHES}|${DASHES}(?![\\w\\u0080-\\uffff]))`;
+const BANNER = new RegExp(`${DASHES}[\\s>]{0,16}(begin|end)[\\s>]([^]{0,400}?)${CLOSING}`, 'gi');
 /** A comment as pivy skips it, or a code fence with its language. */
 const IGNORED_LINE = /^[ \t>]*(?:--.*|(?:```|~~~)[\w-]{0,12}[ \t]*)$/gm;
 /** White space, also as a JSON string escapes it, and the marks of quoting. */
@@ -28,8 +27,8 @@ export function armor(bytes: Buffer, banner?: string): string {
   const body = bytes.toString('base64').replace(/.{1,65}/g, '$&\n');
   if (banner === undefined) return body;
   // A holder's name must not be able to close the banner.
-  const title = printable(banner)
-    .replace(/-{2,}|[\u2010-\u2015]+/g, '-')
+  const title = printable(decodeText(banner))
+    .replace(/[-\u2010-\u2015]+/g, '-')
     .slice(0, 300);
   return `-- Begin ${title} --\n${body}-- End ${title} --\n`;
 }
