@@ -109,18 +109,29 @@ function hmacMatches({ text, signature }: SignedRequest, hash: string, secret: U
   return secret.length > 0 && expected.length === signature.length && timingSafeEqual(expected, signature);
 }
 
-/** The r of a DER ECDSA signature that has verified. */
-function ecdsaR(signature: Buffer): Buffer {
-  const lengthAt = signature[1] === 0x81 ? 4 : 3;
-  return signature.subarray(lengthAt + 1, lengthAt + 1 + signature.readUInt8(lengthAt));
+/** The r of what looks like a DER ECDSA signature. */
+function ecdsaR(signature: Buffer): Buffer | undefined {
+  const tagAt = signature[1] === 0x81 ? 3 : 2;
+  const end = tagAt + 2 + (signature[tagAt + 1] ?? 0);
+  const looksRight = signature[0] === 0x30 && signature[tagAt] === 2 && signature[end] === 2;
+  return looksRight ? signature.subarray(tagAt + 2, end) : undefined;
 }
 
-function replayIdentity({ text, signature, covered }: SignedRequest, { family }: Scheme): ReplayIdentity {
+const replayId = (text: Buffer, unique: Buffer) =>
+  createHash('sha256').update(text).update('\n\n').update(unique).digest();
+
+/** The `id` that an ECDSA signature would have if it verified, for spending one whose key is not known. */
+export function unverifiedReplayId({ text, signature }: SignedRequest): Buffer | undefined {
   // Anyone can turn (r, s) into (r, n - s), so s is left out. OpenSSL accepts only the one DER encoding of r.
-  const unique = family === 'ecdsa' ? ecdsaR(signature) : signature;
+  const r = ecdsaR(signature);
+  return r && replayId(text, r);
+}
+
+function replayIdentity(signed: SignedRequest, { family }: Scheme): ReplayIdentity {
+  const ecdsaId = family === 'ecdsa' ? unverifiedReplayId(signed) : undefined;
   return {
-    id: createHash('sha256').update(text).update('\n\n').update(unique).digest(),
-    repeatable: family !== 'ecdsa' && covered.every((name) => DATE_HEADERS.includes(name)),
+    id: ecdsaId ?? replayId(signed.text, signed.signature),
+    repeatable: family !== 'ecdsa' && signed.covered.every((name) => DATE_HEADERS.includes(name)),
   };
 }
 

@@ -7,6 +7,7 @@ import {
   digestMatches,
   isStrict,
   readSignature,
+  unverifiedReplayId,
   verifySignature,
 } from '../../src/protocol/signature-verify.js';
 import { seededRandom } from '../support/random.js';
@@ -113,6 +114,12 @@ describe('verification', () => {
   it.each(['p256', 'p521'])('tells apart two date-only %s signatures of one second', async (type) => {
     const identity = async () => verifySignature(await dateOnly(signerOf(type)), verifierOf(type)).id;
     expect(await identity()).not.toEqual(await identity());
+  });
+
+  it.each(['p256', 'p521'])('knows the identity of a %s signature without its key', async (type) => {
+    const signature = await dateOnly(signerOf(type));
+    expect(unverifiedReplayId(signature)).toEqual(verifySignature(signature, verifierOf(type)).id);
+    expect(unverifiedReplayId({ ...signature, signature: Buffer.of(0x30, 0x81) })).toBeUndefined();
   });
 
   it('never takes a public key for an HMAC secret', async () => {
