@@ -44,9 +44,13 @@ export interface Volume {
   isOpen(): Promise<boolean>;
   /** Maps the device, or loads the key and mounts. Throws WrongKey. Does nothing if it is open already. */
   open(key: Buffer): Promise<void>;
+  /** What would still open the volume after `forget`, such as "key slot 0". With none, its data would be lost. */
+  otherWaysIn(): Promise<string[]>;
 
   /** Throws VolumeFull, or whatever else would refuse the write, if an ebox of this size could not be staged and activated. */
   checkRoom(eboxBytes: number): Promise<void>;
+  /** Throws whatever would refuse `format` with an ebox of this size. `checkRoom` does the same unless the volume is encrypted. */
+  checkFormat(eboxBytes: number): Promise<void>;
   /** Destroys the contents and makes `sealed` active. */
   format(sealed: SealedKey): Promise<void>;
   /** Replaces any staged ebox. `currentKey` must not be that ebox's own, so the only working key is never dropped. */

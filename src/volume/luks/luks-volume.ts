@@ -1,0 +1,239 @@
+import { KbmError } from '../../common/errors.js';
+import { cannotHoldEbox, newKeyRejected, nothingStaged, stagedKeyInUse, wrongKey } from '../errors.js';
+import type { CommandRunner } from '../runner.js';
+import { decodeEboxes } from '../stored-eboxes.js';
+import type { SealedKey, Volume, VolumeState } from '../volume.js';
+import { describeContents } from './contents.js';
+import { Cryptsetup, type Entry, type Mapping } from './cryptsetup.js';
+import { chooseMapping } from './crypttab.js';
+import { isInUse, isMapped, measure, readDevice } from './device.js';
+import { readHeader } from './header.js';
+import { checkFormatRoom, checkHeaderRoom, freeSlotId, freeTokenId } from './room.js';
+import {
+  isUnfinishedFormat,
+  type Layout,
+  otherSlots,
+  planSlot,
+  readLayout,
+  slotsOf,
+  type Token,
+} from './tokens.js';
+
+export interface SystemPaths {
+  crypttab?: string;
+  sysfs?: string;
+}
+
+/** AES-128 and AES-256 in XTS mode. */
+const VOLUME_KEY_BYTES = [32, 64];
+
+/** The ways a key might get in, cheapest first: other people's slots cost seconds of Argon2 each. */
+function entriesFor(layout: Layout, key: Buffer): Entry[] {
+  if (key.length === 0) return [];
+  const { active, staged, retired, pivyEboxes } = layout;
+  const mayBeVolumeKey = pivyEboxes.length > 0 && VOLUME_KEY_BYTES.includes(key.length);
+  return [
+    ...slotsOf(active, staged, ...retired),
+    ...(mayBeVolumeKey ? (['volume-key'] as const) : []),
+    ...otherSlots(layout),
+  ];
+}
+
+export class LuksVolume implements Volume {
+  readonly name: string;
+  readonly canChangeKey = true;
+  private readonly cryptsetup: Cryptsetup;
+  private readonly system: Required<SystemPaths>;
+
+  /** `device` is an absolute path, so that no program can take it for an option. */
+  constructor(
+    private readonly device: string,
+    private readonly run: CommandRunner,
+    system: SystemPaths = {},
+  ) {
+    this.name = `luks:${device}`;
+    this.cryptsetup = new Cryptsetup(device, run);
+    this.system = { crypttab: '/etc/crypttab', sysfs: '/sys', ...system };
+  }
+
+  async inspect(): Promise<VolumeState> {
+    const header = await readHeader(this.device);
+    if (!header) return describeContents(this.device, this.run);
+    if (isUnfinishedFormat(header))
+      return { contents: 'blank', description: 'an unfinished format', foreign: [], untidy: false };
+    const { active, staged, retired, pivyEboxes } = readLayout(this.name, header);
+    return {
+      contents: 'encrypted',
+      description: 'a LUKS2 volume',
+      ...decodeEboxes(this.name, { active: active?.ebox, staged: staged?.ebox, foreign: pivyEboxes }),
+      untidy: retired.length > 0 || staged?.planned !== undefined,
+    };
+  }
+
+  async accepts(key: Buffer): Promise<boolean> {
+    const layout = await this.findLayout();
+    return layout !== undefined && (await this.findEntry(key, entriesFor(layout, key))) !== undefined;
+  }
+
+  async isOpen(): Promise<boolean> {
+    const header = await readHeader(this.device);
+    return header !== undefined && isMapped(this.device, header.uuid, this.system.sysfs);
+  }
+
+  async open(key: Buffer): Promise<void> {
+    if (await this.isOpen()) return;
+    const layout = await this.layout();
+    const mapping = await chooseMapping(this.device, layout.header.uuid, this.system.crypttab);
+    if ((await this.findEntry(key, entriesFor(layout, key), mapping)) === undefined)
+      throw wrongKey(this.name);
+  }
+
+  async otherWaysIn(): Promise<string[]> {
+    const layout = await this.findLayout();
+    if (!layout) return [];
+    const slots = otherSlots(layout).map((slot) => `key slot ${slot}`);
+    return layout.pivyEboxes.length > 0 ? [...slots, 'the ebox that pivy-luks wrote'] : slots;
+  }
+
+  async checkRoom(eboxBytes: number): Promise<void> {
+    const layout = await this.findLayout();
+    if (layout) checkHeaderRoom(this.name, layout, eboxBytes);
+    else await this.checkFormat(eboxBytes);
+  }
+
+  async checkFormat(eboxBytes: number): Promise<void> {
+    checkFormatRoom(this.name, await readDevice(this.device, measure), eboxBytes);
+    if (await isInUse(this.device, this.system.sysfs))
+      throw new KbmError('VolumeBusy', `${this.name} is in use`, {
+        hint: 'Unmount or close it first; lsblk shows what holds it.',
+      });
+  }
+
+  async format({ ebox, key }: SealedKey): Promise<void> {
+    await this.checkFormat(ebox.length);
+    await this.cryptsetup.format(key);
+    await this.verifySlot(key, 0);
+    await this.cryptsetup.addToken({
+      id: 0,
+      state: 'active',
+      generation: 1,
+      ebox: ebox.toString('base64'),
+      slot: 0,
+    });
+    await this.cryptsetup.clearLabel();
+  }
+
+  async stage(ebox: Buffer, currentKey: Buffer): Promise<void> {
+    const layout = await this.layout();
+    const { header, active, staged, retired } = layout;
+    checkHeaderRoom(this.name, layout, ebox.length);
+    await this.requireLastingKey(layout, currentKey);
+    await this.remove(retired);
+    const token = {
+      state: 'staged',
+      generation: (active?.generation ?? 0) + 1,
+      ebox: ebox.toString('base64'),
+    } as const;
+    if (!staged) return this.cryptsetup.addToken({ ...token, id: retired[0]?.id ?? freeTokenId(header) });
+    if (staged.slot !== undefined) await this.cryptsetup.killSlot(staged.slot);
+    await this.cryptsetup.replaceToken({ ...token, id: staged.id });
+  }
+
+  async unstage(currentKey: Buffer): Promise<void> {
+    const layout = await this.layout();
+    await this.requireLastingKey(layout, currentKey);
+    await this.remove([...layout.retired, layout.staged]);
+  }
+
+  async activate(currentKey: Buffer, newKey: Buffer): Promise<void> {
+    const layout = await this.layout();
+    const { active, staged, retired } = layout;
+    if (!staged) {
+      // A repeat, after the write that put the new ebox in force.
+      if ((await this.findEntry(newKey, slotsOf(active))) === undefined) throw nothingStaged(this.name);
+      return this.remove(retired);
+    }
+    const slot = staged.slot ?? (await this.addSlot(layout, staged, currentKey, newKey));
+    await this.verifySlot(newKey, slot);
+    const generation = (active?.generation ?? 0) + 1;
+    await this.remove(retired);
+    await this.cryptsetup.replaceToken({
+      id: staged.id,
+      state: 'active',
+      generation,
+      ebox: staged.ebox,
+      slot,
+    });
+    await this.remove([active]);
+  }
+
+  async tidy(currentKey: Buffer): Promise<void> {
+    const layout = await this.findLayout();
+    if (!layout) return;
+    const { staged, retired } = layout;
+    if (retired.length === 0 && !staged?.planned) return;
+    if (!(await this.accepts(currentKey))) throw wrongKey(this.name);
+    await this.remove(retired);
+    // Binds the planned slot if it was added, and drops the plan.
+    if (staged?.planned) await this.cryptsetup.replaceToken({ ...staged, planned: undefined });
+  }
+
+  async forget(): Promise<void> {
+    const layout = await this.findLayout();
+    if (!layout) return;
+    const { active, staged, retired } = layout;
+    await this.remove(retired);
+    for (const token of [staged, active]) {
+      // Marked first, so that no cut leaves an ebox on show whose slot is gone.
+      if (token?.slot !== undefined)
+        await this.cryptsetup.replaceToken({ ...token, state: 'retired', planned: undefined });
+      await this.remove([token]);
+    }
+  }
+
+  private async findLayout(): Promise<Layout | undefined> {
+    const header = await readHeader(this.device);
+    return header && !isUnfinishedFormat(header) ? readLayout(this.name, header) : undefined;
+  }
+
+  private async layout(): Promise<Layout> {
+    const layout = await this.findLayout();
+    if (!layout) throw cannotHoldEbox(this.name, (await this.inspect()).description);
+    return layout;
+  }
+
+  private async findEntry(key: Buffer, entries: Entry[], mapping?: Mapping): Promise<Entry | undefined> {
+    for (const entry of entries) if (await this.cryptsetup.open(key, entry, mapping)) return entry;
+    return undefined;
+  }
+
+  /** Proves that the key will still open the volume when the staged and retired slots are gone. */
+  private async requireLastingKey(layout: Layout, key: Buffer): Promise<void> {
+    const leaving: Entry[] = slotsOf(layout.staged, ...layout.retired);
+    const lasting = entriesFor(layout, key).filter((entry) => !leaving.includes(entry));
+    if ((await this.findEntry(key, lasting)) !== undefined) return;
+    const isStaged = (await this.findEntry(key, slotsOf(layout.staged))) !== undefined;
+    throw isStaged ? stagedKeyInUse(this.name) : wrongKey(this.name);
+  }
+
+  private async addSlot(layout: Layout, staged: Token, currentKey: Buffer, newKey: Buffer): Promise<number> {
+    const planned = planSlot(freeSlotId(this.name, layout.header), staged.ebox);
+    const entry = await this.findEntry(currentKey, entriesFor(layout, currentKey));
+    if (entry === undefined) throw wrongKey(this.name);
+    await this.cryptsetup.replaceToken({ ...staged, planned });
+    await this.cryptsetup.addSlot(currentKey, entry, newKey, planned);
+    return planned.slot;
+  }
+
+  private async verifySlot(key: Buffer, slot: number): Promise<void> {
+    if (!(await this.cryptsetup.open(key, slot))) throw newKeyRejected(this.name);
+  }
+
+  /** The slot goes first: its token is the only record that it is ours. */
+  private async remove(tokens: (Token | undefined)[]): Promise<void> {
+    for (const token of tokens) {
+      if (token?.slot !== undefined) await this.cryptsetup.killSlot(token.slot);
+      if (token) await this.cryptsetup.removeToken(token);
+    }
+  }
+}
