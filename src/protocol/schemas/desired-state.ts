@@ -1,0 +1,28 @@
+import { z } from 'zod';
+import { countSchema, flagSchema, textSchema, uuidSchema } from './common.js';
+import { issuedTokenSchema } from './recovery-tokens.js';
+
+export const MAX_WAIT_SECONDS = 600;
+
+export const desiredStateQuerySchema = z.object({
+  version: textSchema(128).optional().describe('The version that the node has seen.'),
+  wait: countSchema(0, MAX_WAIT_SECONDS).default(0).describe('Seconds to wait for another version.'),
+  renew: flagSchema.default(false).describe('Give a new active token if the present one is due.'),
+});
+export type DesiredStateQuery = z.output<typeof desiredStateQuerySchema>;
+
+export const desiredStateSchema = z.object({
+  version: z.string().describe('Opaque. It changes whenever the node has something to do or to report.'),
+  active: issuedTokenSchema,
+  staged: issuedTokenSchema.optional(),
+});
+export type DesiredState = z.output<typeof desiredStateSchema>;
+
+/** Either the tokens that every one of the node's volumes holds, or why they do not. */
+export const stateReportSchema = z.object({
+  version: textSchema(128).optional().describe('The desired state that the node worked towards.'),
+  active: uuidSchema.optional(),
+  staged: uuidSchema.optional(),
+  error: textSchema(1024).optional(),
+});
+export type StateReport = z.output<typeof stateReportSchema>;
