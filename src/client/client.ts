@@ -13,6 +13,7 @@ import type { Health } from '../protocol/schemas/common.js';
 import type {
   AddConfigurationRequest,
   Configuration,
+  ConfigurationActionRequest,
   ConfigurationDetail,
 } from '../protocol/schemas/configurations.js';
 import type {
@@ -239,6 +240,16 @@ export class KbmapiClient {
   async *listConfigurationTokens(uuid: string, options?: CallOptions): AsyncGenerator<RecoveryToken> {
     const target = `${configurationPath(uuid)}/recovery-tokens`;
     yield* this.#pages({ target, public: true }, {}, (s) => s.recoveryTokenSchema, options);
+  }
+
+  /** Stages, activates and so on. It returns once the transition has begun. */
+  async changeConfiguration(
+    uuid: string,
+    body: ConfigurationActionRequest,
+    options?: CallOptions,
+  ): Promise<void> {
+    const target = configurationPath(uuid);
+    await this.#servers.call({ method: 'PUT', target, body, once: true, read: readBody }, options);
   }
 
   /** Expires the configurations whose tokens have all expired, and returns them. */

@@ -1,0 +1,62 @@
+import type { KeyObject } from 'node:crypto';
+import { type AgentKey, listAgentKeys } from '../../client/ssh-agent.js';
+import { hasCode, KbmError } from '../../common/errors.js';
+import { readText } from '../../common/files.js';
+import { readPrivateKey, readPublicKey } from '../../common/key-files.js';
+import { samePublicKey, sshFingerprint } from '../../common/ssh-key.js';
+import { keySigner, type Signer } from '../../protocol/signature.js';
+import { askPassphrase } from '../shared/prompt.js';
+
+export const FINGERPRINT = /^(?:SHA256:[\w+/]{43}|(?:MD5:)?[0-9a-f]{2}(?::[0-9a-f]{2}){15})$/i;
+
+async function agentKeys(): Promise<AgentKey[]> {
+  const socket = process.env.SSH_AUTH_SOCK;
+  return socket ? listAgentKeys(socket) : [];
+}
+
+/** For when the agent was not asked for by name, so that a stale SSH_AUTH_SOCK is no obstacle. */
+const agentKeysIfAny = () => agentKeys().catch((): AgentKey[] => []);
+
+async function fromAgent(name: string, matches: (key: KeyObject) => boolean): Promise<Signer> {
+  const found = (await agentKeys()).find(({ publicKey }) => matches(publicKey));
+  if (found) return found.signer;
+  const problem = process.env.SSH_AUTH_SOCK ? 'ssh-agent does not hold it' : 'SSH_AUTH_SOCK is not set';
+  throw new KbmError('KeyNotInAgent', `${name} names a public key, and ${problem}`, {
+    hint: "Load its private key with ssh-add, or give --identity the private key's file.",
+  });
+}
+
+const hasFingerprint = (fingerprint: string) => (key: KeyObject) =>
+  fingerprint === sshFingerprint(key) ||
+  fingerprint.toLowerCase().replace(/^md5:/, '') === sshFingerprint(key, 'md5');
+
+/** As ssh does, this prefers the agent's copy of a locked key to asking for the passphrase. */
+async function fromPrivateKey(path: string): Promise<Signer> {
+  try {
+    return keySigner(await readPrivateKey(path));
+  } catch (error) {
+    if (!hasCode(error, 'PassphraseNeeded')) throw error;
+  }
+  const wanted = await readPublicKey(`${path}.pub`).catch(() => undefined);
+  const loaded = wanted && (await agentKeysIfAny()).find(({ publicKey }) => samePublicKey(publicKey, wanted));
+  return loaded?.signer ?? keySigner(await readPrivateKey(path, askPassphrase));
+}
+
+async function onlyAgentKey(): Promise<Signer | undefined> {
+  const keys = await agentKeysIfAny();
+  if (keys.length <= 1) return keys[0]?.signer;
+  // Trying each in turn would fill the audit trail with refused credentials.
+  const choices = keys.map(({ signer, comment }) => `${signer.keyId} (${comment})`).join(', ');
+  throw new KbmError('SeveralKeys', `ssh-agent holds ${keys.length} keys`, {
+    hint: `Choose one with --identity or KBMAPI_IDENTITY: ${choices}.`,
+  });
+}
+
+/** `identity` is a private key's file, or the file or fingerprint of a public key whose other half is in ssh-agent. */
+export async function findSigner(identity: string | undefined): Promise<Signer | undefined> {
+  if (identity === undefined) return onlyAgentKey();
+  if (FINGERPRINT.test(identity)) return fromAgent(identity, hasFingerprint(identity));
+  if (/PRIVATE KEY/i.test(await readText(identity))) return fromPrivateKey(identity);
+  const wanted = await readPublicKey(identity);
+  return fromAgent(identity, (key) => samePublicKey(key, wanted));
+}

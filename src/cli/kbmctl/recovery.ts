@@ -1,0 +1,159 @@
+import { readInput } from '../../common/files.js';
+import { armor, dearmor, MAX_ARMORED_BYTES } from '../../ebox/armor.js';
+import { parseTemplate, recoveryOnly } from '../../ebox/template.js';
+import { print, printJson } from '../shared/output.js';
+import { confirm } from '../shared/prompt.js';
+import { fileArgument, jsonOption } from '../shared/run.js';
+import {
+  command,
+  countArgument,
+  notFound,
+  REMOVE_ALIASES,
+  skipQuestionOption,
+  uuidArgument,
+} from './command.js';
+import { connect } from './connection.js';
+import { listOptions, printFields, printList } from './listing.js';
+
+export const CONFIGURATION = {
+  ...uuidArgument("The recovery configuration's UUID"),
+  demandOption: true,
+} as const;
+export const EXAMPLE_UUID = 'f85b894e-d02c-5b1c-b2ea-0564ef55ee24';
+export const concurrencyOption = countArgument('How many nodes change at a time (default 10)');
+
+const add = command({
+  usage: 'add <file>',
+  aliases: ['create'],
+  describe: 'Add a template as a recovery configuration. The first one is active at once',
+  example: 'recovery add holders.tpl',
+  options: (parser) =>
+    fileArgument(parser, 'file', 'A template from kbmadm or pivy-box; - for standard input').options({
+      stage: { type: 'boolean', describe: 'Start staging it on every node' },
+      force: { type: 'boolean', alias: 'f', describe: 'Add it although the last one has not been staged' },
+      concurrency: concurrencyOption,
+      json: jsonOption,
+    }),
+  async run(argv) {
+    const template = dearmor(await readInput(argv.file, MAX_ARMORED_BYTES));
+    // A wrong file, such as a private key, is refused here and never sent.
+    parseTemplate(template);
+    const client = await connect(argv, 'operator');
+    const { stage, force, concurrency } = argv;
+    const { configuration, created } = await client.addConfiguration({
+      template: armor(template),
+      stage,
+      force,
+      concurrency,
+    });
+    if (argv.json) printJson(configuration, 0);
+    else print(`Recovery configuration ${created ? 'created' : 'already exists'} (${configuration.uuid}).`);
+  },
+});
+
+const list = command({
+  usage: 'list',
+  aliases: ['ls'],
+  describe: 'List the recovery configurations, and how many cards use each',
+  example: 'recovery list -l',
+  options: (parser) => listOptions(parser),
+  async run(argv) {
+    const client = await connect(argv, 'anyone');
+    const { collect } = await import('../../client/client.js');
+    async function* rows() {
+      for (const configuration of await client.listConfigurations()) {
+        const tokens = argv.json
+          ? await collect(client.listConfigurationTokens(configuration.uuid))
+          : undefined;
+        yield { ...configuration, tokens };
+      }
+    }
+    await printList(
+      rows(),
+      {
+        columns: ['uuid', 'staged_tokens', 'activated_tokens', 'state'],
+        long: ['created', 'staged', 'activated', 'expired'],
+        others: ['hash'],
+        sort: 'created',
+      },
+      argv,
+    );
+  },
+});
+
+function describeHolders(template: Buffer): string[] {
+  return recoveryOnly(parseTemplate(template)).configs.map(({ required, parts }) => {
+    const names = parts.map(({ name, guid }) => name ?? guid);
+    return `${required} of ${parts.length}: ${names.join(', ')}`;
+  });
+}
+
+const show = command({
+  usage: 'show <uuid>',
+  aliases: ['get'],
+  describe: 'Show a recovery configuration, its holders and the nodes that use it',
+  example: `recovery show ${EXAMPLE_UUID}`,
+  options: (parser) => parser.positional('uuid', CONFIGURATION).option('json', jsonOption),
+  async run(argv) {
+    const client = await connect(argv, 'anyone');
+    const found =
+      (await client.getConfiguration(argv.uuid)) ?? notFound('recovery configuration', 'recovery list');
+    if (argv.json) {
+      printJson(found, 0);
+      return;
+    }
+    const { uuid, template: text, created, nodes, ...rest } = found;
+    const template = dearmor(text);
+    printFields({
+      uuid,
+      template: template.toString('base64'),
+      created,
+      ...rest,
+      holders: describeHolders(template),
+      nodes,
+    });
+  },
+});
+
+const expire = command({
+  usage: 'expire [uuid]',
+  describe: 'Expire a recovery configuration, or all those that no card uses any more',
+  example: 'recovery expire --yes',
+  options: (parser) =>
+    parser
+      .positional('uuid', uuidArgument('Only this recovery configuration'))
+      .option('yes', skipQuestionOption),
+  async run(argv) {
+    const client = await connect(argv, 'operator');
+    await confirm(
+      argv.uuid
+        ? `Expire recovery configuration ${argv.uuid}?`
+        : 'Expire every unused recovery configuration?',
+      argv.yes,
+    );
+    if (argv.uuid) {
+      await client.changeConfiguration(argv.uuid, { action: 'expire' });
+      print('done');
+      return;
+    }
+    const expired = await client.expireUnusedConfigurations();
+    if (expired.length === 0) print('There are no unused recovery configurations');
+    for (const { uuid } of expired) print(uuid);
+  },
+});
+
+const remove = command({
+  usage: 'remove <uuid>',
+  aliases: REMOVE_ALIASES,
+  describe: 'Remove a recovery configuration that no node uses',
+  example: `recovery remove ${EXAMPLE_UUID}`,
+  options: (parser) => parser.positional('uuid', CONFIGURATION).option('yes', skipQuestionOption),
+  async run(argv) {
+    const client = await connect(argv, 'operator');
+    await confirm(`Remove recovery configuration ${argv.uuid}?`, argv.yes);
+    await client.deleteConfiguration(argv.uuid);
+    print('Recovery Configuration successfully removed.');
+  },
+});
+
+export const recoveryCommands = [add, list, show, expire, remove];
