@@ -104,7 +104,7 @@ const isKey = (key: unknown) =>
   isKeyOf(TOUCH_POLICIES, key.touchPolicy) &&
   isKeyOf(KEY_ORIGINS, key.origin);
 
-const QUIRK_EXAMPLES = defaultQuirks({ firmware: [5, 0, 0], fips: false });
+export const QUIRK_EXAMPLES = defaultQuirks({ firmware: [5, 0, 0], fips: false });
 
 export function isQuirk(value: unknown, name: string): boolean {
   if (!isKeyOf(QUIRK_EXAMPLES, name)) return false;

@@ -1,0 +1,149 @@
+import type { Argv } from 'yargs';
+import { hasCode, KbmError, UsageError } from '../../common/errors.js';
+import { closestName } from '../../common/text.js';
+import { MANAGEMENT_ALGORITHMS, type ManagementAlgorithm } from '../../piv/algorithms.js';
+import { connectCardFile, createCardFile, readCardFile } from '../../vcard/card-file.js';
+import { DEFAULT_PROFILE, PROFILES, type Quirks } from '../../vcard/model.js';
+import { isQuirk, MAX_SERIAL, QUIRK_EXAMPLES } from '../../vcard/state.js';
+import { attachToVpcd, VPCD_PORT } from '../../vcard/vpcd.js';
+import { print, printJson, tell } from '../shared/output.js';
+import { jsonOption } from '../shared/run.js';
+
+const withFile = (parser: Argv) =>
+  parser.positional('file', { type: 'string', demandOption: true, describe: "The card's file" });
+
+function wholeNumber(flag: string, text: string, highest: number): number {
+  const value = /^\d+$/.test(text.trim()) ? Number(text) : 0;
+  if (value < 1 || value > highest)
+    throw new UsageError(`--${flag} must be a whole number from 1 to ${highest}`);
+  return value;
+}
+
+function quirkValue(example: unknown, text: string): unknown {
+  if (Array.isArray(example)) return text.split(',');
+  if (typeof example === 'number') return /^(0x)?[0-9a-f]{4}$/i.test(text) ? Number.parseInt(text, 16) : text;
+  return /^(true|false)$/i.test(text) ? text.toLowerCase() === 'true' : text;
+}
+
+function parseQuirk(setting: string): [string, unknown] {
+  const [, name = '', text = 'true'] = /^([^=]*)(?:=(.*))?$/s.exec(setting) ?? [];
+  const names = Object.keys(QUIRK_EXAMPLES);
+  if (!names.includes(name)) {
+    const guess = closestName(name, names);
+    const hint = guess ? `Did you mean ${guess}?` : `The quirks are ${names.join(', ')}.`;
+    throw new UsageError(`there is no quirk "${name}"`, { hint });
+  }
+  const value = quirkValue(QUIRK_EXAMPLES[name as keyof Quirks], text);
+  if (!isQuirk(value, name)) {
+    throw new UsageError(`the quirk ${name} cannot be "${text}"`, {
+      hint: 'A status is four hex digits, such as 6A80. A switch is true or false.',
+    });
+  }
+  return [name, value];
+}
+
+function explainCreateFailure(error: unknown): never {
+  if (hasCode(error, 'FileExists')) {
+    throw new KbmError(error.code, error.message, {
+      hint: 'Choose another name, or remove the old card first.',
+    });
+  }
+  const badOption = error instanceof KbmError && ['UnknownFirmware', 'BadVirtualCard'].includes(error.code);
+  throw badOption ? new UsageError(error.message, error) : error;
+}
+
+const CREATE_OPTIONS = {
+  firmware: { type: 'string', default: DEFAULT_PROFILE, requiresArg: true, describe: PROFILES.join(', ') },
+  serial: { type: 'string', requiresArg: true, describe: 'Serial number; random if left out' },
+  'ca-dir': {
+    type: 'string',
+    requiresArg: true,
+    describe: 'Share the test attestation CA in this directory, which is made on first use',
+  },
+  'hidden-serial': { type: 'boolean', describe: 'Do not tell the serial' },
+  'pin-complexity': { type: 'boolean', describe: 'Refuse simple PINs (5.7)' },
+  'management-algorithm': {
+    type: 'string',
+    choices: Object.keys(MANAGEMENT_ALGORITHMS) as ManagementAlgorithm[],
+    describe: 'Algorithm of the factory management key',
+  },
+  quirk: { type: 'string', array: true, describe: 'NAME=VALUE, from docs/virtual-card.md; repeatable' },
+  json: jsonOption,
+} as const;
+
+async function sharedCa(directory: string) {
+  const { openCaDirectory } = await import('../../vcard/ca-directory.js');
+  return openCaDirectory(directory);
+}
+
+export const createCommand = (parser: Argv) =>
+  parser.command(
+    'create <file>',
+    'Make a card as it leaves the factory',
+    (command) =>
+      withFile(command)
+        .options(CREATE_OPTIONS)
+        .example('$0 create card.json --firmware 5.7.4 --serial 12345678', '')
+        .example('$0 create node-2.json --ca-dir test-ca', ''),
+    async ({ file, json, ...flags }) => {
+      const card = await createCardFile(file, {
+        firmware: flags.firmware,
+        serial: flags.serial === undefined ? undefined : wholeNumber('serial', flags.serial, MAX_SERIAL),
+        managementAlgorithm: flags.managementAlgorithm,
+        hiddenSerial: flags.hiddenSerial,
+        pinComplexity: flags.pinComplexity,
+        ...Object.fromEntries((flags.quirk ?? []).map(parseQuirk)),
+        ca: flags.caDir === undefined ? undefined : await sharedCa(flags.caDir),
+      }).catch(explainCreateFailure);
+      const { firmware, serial } = card.toJSON();
+      if (json) printJson({ file, firmware, serial });
+      else tell(`Made ${file}: a virtual YubiKey ${firmware}, serial ${serial}.`);
+    },
+  );
+
+export const attachCommand = (parser: Argv) =>
+  parser.command(
+    'attach <file>',
+    'Put the card in a reader of pcscd, through vpcd, until interrupted',
+    (command) =>
+      withFile(command)
+        .option('port', {
+          type: 'string',
+          default: String(VPCD_PORT),
+          requiresArg: true,
+          describe: "vpcd's port on 127.0.0.1; its second reader is on the next",
+        })
+        .example('$0 attach card.json', ''),
+    async ({ file, ...flags }) => {
+      const port = wholeNumber('port', flags.port, 65535);
+      const { atr } = await readCardFile(file);
+      const stop = new AbortController();
+      for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
+      const messages = {
+        attached: `Attached ${file} on port ${port}.`,
+        waiting: `Waiting for pcscd, with the vsmartcard-vpcd driver, on 127.0.0.1:${port}.`,
+      };
+      const card = { atr, connect: () => connectCardFile(file) };
+      await attachToVpcd(card, { port, signal: stop.signal, onState: (state) => tell(messages[state]) });
+    },
+  );
+
+export const caCommand = (parser: Argv) =>
+  parser.command(
+    'ca <file>',
+    "Print the certificate of the card's test attestation CA",
+    (command) =>
+      withFile(command)
+        .option('json', jsonOption)
+        .example('$0 ca card.json > test-ca.pem', 'For KBMAPI_ATTESTATION_CA on a test server'),
+    async ({ file, json }) => {
+      const certificate = (await readCardFile(file)).attestationCa;
+      if (!certificate) {
+        throw new KbmError('NoAttestation', `${file} has no attestation CA`, {
+          hint: 'Cards attest from firmware 4.3 on.',
+        });
+      }
+      if (json) printJson({ certificate });
+      else for (const line of certificate.trimEnd().split('\n')) print(line);
+    },
+  );
