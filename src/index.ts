@@ -44,5 +44,6 @@ export type {
   RecoveryToken,
   UpdateTokenRequest,
 } from './protocol/schemas/recovery-tokens.js';
+export type { DesiredState, StateReport } from './protocol/schemas/desired-state.js';
 export type { AddSerialRangeRequest, SerialRange } from './protocol/schemas/serials.js';
 export { hmacSigner, keySigner, type Signer, signatureAlgorithm } from './protocol/signature.js';

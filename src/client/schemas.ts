@@ -5,3 +5,4 @@ export { healthSchema, NEXT_CURSOR_HEADER } from '../protocol/schemas/common.js'
 export { configurationDetailSchema, configurationSchema } from '../protocol/schemas/configurations.js';
 export { issuedTokenSchema, recoveryTokenSchema } from '../protocol/schemas/recovery-tokens.js';
 export { serialRangeSchema } from '../protocol/schemas/serials.js';
+export { desiredStateSchema } from '../protocol/schemas/desired-state.js';

@@ -18,6 +18,14 @@ const json =
     HttpResponse.json(body, init);
 const refusal = (status, code, more = {}) => json({ code, message: `${code} here`, ...more }, { status });
 const pin = json({ ...CARD, pin: PIN });
+const token = {
+  uuid: NODE,
+  pivtoken: GUID,
+  recovery_configuration: NODE,
+  created: '',
+  token: 't',
+  template: 't',
+};
 const dropped = () => HttpResponse.error();
 const silent = () => delay('infinite');
 
@@ -65,6 +73,15 @@ describe('failover', () => {
     const seen = [serve(A, how), serve(B, pin)];
     expect((await setUp({ requestTimeout: 1000 }).client.getPin(GUID)).pin).toBe(PIN);
     expect(new Set(seen.flat().map(({ headers }) => headers.get('x-nonce'))).size).toBe(2);
+  });
+
+  it('waits out a long poll, but not for a server that never answers', async () => {
+    const state = { version: '2', active: token };
+    down(A, silent);
+    const seen = serve(B, () => delay(1500).then(json(state)));
+    const { client } = setUp({ connectTimeout: 1000, requestTimeout: 1000 });
+    expect(await client.getDesiredState(GUID, { version: '1', wait: 600 })).toEqual(state);
+    expect(seen.map(({ url }) => new URL(url).search)).toEqual(['?version=1&wait=600']);
   });
 
   it('goes round again after growing pauses', async () => {
@@ -119,15 +136,6 @@ describe('failover', () => {
 });
 
 describe('a request that is not safe to repeat', () => {
-  const token = {
-    uuid: NODE,
-    pivtoken: GUID,
-    recovery_configuration: NODE,
-    created: '',
-    token: 't',
-    template: 't',
-  };
-
   it.each([dropped, refusal(500, 'InternalError')])(
     'is sent once if it may have arrived (%#)',
     async (how) => {
