@@ -8,6 +8,8 @@ import type { Volume } from './volume.js';
 import { ACTIVATING, ACTIVE, getProperties, STAGED } from './zfs/zfs.js';
 import { ZfsVolume } from './zfs/zfs-volume.js';
 
+const LUKS = 'crypto_LUKS';
+
 async function hasOurToken(path: string): Promise<boolean> {
   try {
     const header = await readHeader(path);
@@ -20,20 +22,27 @@ async function hasOurToken(path: string): Promise<boolean> {
   }
 }
 
+/** lsblk repeats what udev found, which is nothing where udev is not running or has not caught up. */
+async function probeForLuks(paths: string[], run: CommandRunner): Promise<string[]> {
+  if (paths.length === 0) return [];
+  const options = ['--cache-file=/dev/null', `--match-token=TYPE=${LUKS}`, '--output=device'];
+  const { stdout } = await run({ program: 'blkid', args: [...options, ...paths] });
+  return stdout.split('\n').filter(Boolean);
+}
+
+/** Goes by type first: a mirror's member or one path of several shows the same header, and must not be written to. */
 async function discoverLuks(run: CommandRunner): Promise<Volume[]> {
   const result = await run({ program: 'lsblk', args: ['--json', '--list', '--output', 'PATH,FSTYPE'] });
   if (result.code !== 0) throw commandFailure('list the block devices', result);
   const listing = parseJson(result.stdout || '{}', 'the output of lsblk');
   const devices: unknown[] =
     isRecord(listing) && Array.isArray(listing.blockdevices) ? listing.blockdevices : [];
+  const ofType = (type: string | null) =>
+    devices.filter(isRecord).flatMap(({ path, fstype }) => (fstype === type ? String(path) : []));
   // A device with several parents, such as an array, is listed once for each.
-  const paths = new Set(
-    devices.filter(isRecord).flatMap(({ path, fstype }) => (fstype === 'crypto_LUKS' ? String(path) : [])),
-  );
-  const found = await Promise.all(
-    [...paths].map(async (path) => ((await hasOurToken(path)) ? [new LuksVolume(path, run)] : [])),
-  );
-  return found.flat();
+  const paths = [...new Set([...ofType(LUKS), ...(await probeForLuks(ofType(null), run))])];
+  const isOurs = await Promise.all(paths.map(hasOurToken));
+  return paths.filter((_, index) => isOurs[index]).map((path) => new LuksVolume(path, run));
 }
 
 async function discoverZfs(run: CommandRunner): Promise<Volume[]> {

@@ -100,6 +100,11 @@ export class Cryptsetup {
     );
   }
 
+  /** Programs that try every slot, such as systemd-cryptsetup, then reach ours before any slow one. */
+  async preferSlot(slot: number): Promise<void> {
+    await this.write('configure', ['config', '--priority=prefer', `--key-slot=${slot}`, this.device]);
+  }
+
   async killSlot(slot: number): Promise<void> {
     await this.write('remove a key slot from', ['luksKillSlot', this.device, String(slot)]);
   }

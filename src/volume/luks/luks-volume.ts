@@ -153,9 +153,15 @@ export class LuksVolume implements Volume {
       if ((await this.findEntry(newKey, slotsOf(active))) === undefined) throw nothingStaged(this.name);
       return this.remove(retired);
     }
+    if (staged.slot !== undefined && !(await this.cryptsetup.open(newKey, staged.slot))) {
+      // luksKillSlot wipes a slot before it unlists it, so a cut inside it leaves one that opens nothing.
+      await this.requireLastingKey(layout, currentKey);
+      await this.cryptsetup.killSlot(staged.slot);
+      return this.activate(currentKey, newKey);
+    }
     const slot = staged.slot ?? (await this.addSlot(layout, staged, currentKey, newKey));
-    await this.verifySlot(newKey, slot);
     const generation = (active?.generation ?? 0) + 1;
+    await this.cryptsetup.preferSlot(slot);
     await this.remove(retired);
     await this.cryptsetup.replaceToken({
       id: staged.id,
@@ -222,6 +228,7 @@ export class LuksVolume implements Volume {
     if (entry === undefined) throw wrongKey(this.name);
     await this.cryptsetup.replaceToken({ ...staged, planned });
     await this.cryptsetup.addSlot(currentKey, entry, newKey, planned);
+    await this.verifySlot(newKey, planned.slot);
     return planned.slot;
   }
 

@@ -3,7 +3,7 @@ import { printable } from '../../common/text.js';
 import { volumeFull } from '../errors.js';
 import { base64Length } from '../stored-eboxes.js';
 import type { Header } from './header.js';
-import { type Layout, slotsOf, type Token } from './tokens.js';
+import { type Layout, serializeToken, slotsOf, type Token } from './tokens.js';
 
 /** LUKS2 has this many key slots, and as many tokens. */
 const IDS = Array.from({ length: 32 }, (_, id) => id);
@@ -61,9 +61,8 @@ function findShortage(header: Header, leaving: Token[], eboxBytes: number, count
       hint: 'Remove a token that you no longer need, with cryptsetup token remove.',
     };
   if (slotsThatFit(header, slots) < count) return { reason: 'its key-slot area is full', hint: FREE_SLOT };
-  const freed =
-    leaving.reduce((sum, { ebox }) => sum + ebox.length + TOKEN_JSON_BYTES, 0) +
-    slots.length * SLOT_JSON_BYTES;
+  // What their slots would free is not counted, so the estimate errs towards refusing.
+  const freed = leaving.reduce((sum, token) => sum + serializeToken(token).length, 0);
   const [needed, free] = [count * jsonBytes(eboxBytes), header.freeJsonBytes + freed];
   if (needed <= free) return undefined;
   return {
