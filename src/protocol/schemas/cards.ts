@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { flagSchema, guidSchema, pageQuerySchema, textSchema, timeSchema, uuidSchema } from './common.js';
 import { recoveryTokenSchema } from './recovery-tokens.js';
 
-const MAX_SLOTS = 25;
+const MAX_SLOTS = 8;
 export const MAX_FILTER_VALUES = 200;
 
 const slotSchema = z.string().regex(/^[0-9a-f]{2}$/, 'must be a slot in lower-case hex, such as 9e');
@@ -16,7 +16,7 @@ export const createCardSchema = z.object({
   model: textSchema(256).optional(),
   // Triton's kbmd sends a number.
   serial: z.union([textSchema(64).min(1), z.int().min(0).transform(String)]).optional(),
-  pubkeys: bySlot(textSchema(4096)).describe('OpenSSH public keys by slot. 9a, 9d and 9e are required.'),
+  pubkeys: bySlot(textSchema(2048)).describe('OpenSSH public keys by slot. 9a, 9d and 9e are required.'),
   attestation: bySlot(textSchema(8192)).optional().describe('PEM certificates by slot, and the one in f9.'),
   recovery_configuration: uuidSchema.optional(),
 });

@@ -1,0 +1,59 @@
+import type { ListAuditQuery } from '../../protocol/schemas/audit.js';
+import { type Page, readPage } from './paging.js';
+import type { Store } from './store.js';
+import type { AuditRow, Db, HeadRow } from './tables.js';
+
+/** Keeps a statement under both engines' limits on parameters. */
+const ROWS_PER_INSERT = 1000;
+
+export const readHead = (db: Db): Promise<HeadRow> =>
+  db.selectFrom('head').selectAll().executeTakeFirstOrThrow();
+
+/** Makes this transaction the only writer, on any server, until it ends. */
+export function lockHead({ engine }: Store, db: Db): Promise<HeadRow> {
+  return engine === 'sqlite'
+    ? readHead(db)
+    : db.selectFrom('head').selectAll().forUpdate().executeTakeFirstOrThrow();
+}
+
+export async function insertHead(db: Db, head: HeadRow): Promise<void> {
+  await db.insertInto('head').values(head).execute();
+}
+
+export async function updateHead(db: Db, changes: Partial<HeadRow>): Promise<void> {
+  await db.updateTable('head').set(changes).execute();
+}
+
+export async function insertAuditRows(db: Db, rows: AuditRow[]): Promise<void> {
+  for (let start = 0; start < rows.length; start += ROWS_PER_INSERT) {
+    await db
+      .insertInto('audit')
+      .values(rows.slice(start, start + ROWS_PER_INSERT))
+      .execute();
+  }
+}
+
+export function auditRowsAfter(db: Db, sequence: number, limit: number): Promise<AuditRow[]> {
+  const later = db.selectFrom('audit').selectAll().where('sequence', '>', sequence);
+  return later.orderBy('sequence').limit(limit).execute();
+}
+
+/** The lowest or highest sequence number that is stored. */
+export async function auditEdge(db: Db, edge: 'min' | 'max'): Promise<number | undefined> {
+  const query = db.selectFrom('audit').select(({ fn }) => fn[edge]<number | null>('sequence').as('sequence'));
+  return (await query.executeTakeFirst())?.sequence ?? undefined;
+}
+
+export async function deleteAuditThrough(db: Db, sequence: number): Promise<void> {
+  await db.deleteFrom('audit').where('sequence', '<=', sequence).execute();
+}
+
+export function listAuditRows(db: Db, filter: ListAuditQuery): Promise<Page<AuditRow>> {
+  let query = db.selectFrom('audit').selectAll();
+  for (const column of ['actor', 'action', 'subject'] as const) {
+    if (filter[column] !== undefined) query = query.where(column, '=', filter[column]);
+  }
+  if (filter.since) query = query.where('time', '>=', Date.parse(filter.since));
+  if (filter.until) query = query.where('time', '<=', Date.parse(filter.until));
+  return readPage(query, filter, { by: 'sequence', numeric: true, descending: filter.order === 'newest' });
+}

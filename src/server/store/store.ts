@@ -1,0 +1,40 @@
+import { sql } from 'kysely';
+import type { Db, Tables } from './tables.js';
+
+export type Row = Record<string, string | number | null>;
+
+/** A database, and the little in which the two engines differ. */
+export interface Store {
+  engine: 'sqlite' | 'postgres';
+  /** For messages. It holds no password. */
+  name: string;
+  /** Sees only what has been committed, and never waits for a writer. */
+  reader: Db;
+  /** For transactions that write. */
+  writer: Db;
+  /** In the order they were made. */
+  tableNames(db: Db): Promise<string[]>;
+  /** Runs `work` on one unchanging view of the database. */
+  snapshot<T>(work: (db: Db) => Promise<T>): Promise<T>;
+  /** Every row of a table, without holding them all in memory. `db` must be a transaction. */
+  scan(db: Db, table: string): AsyncIterable<Row>;
+  /** Removes from the files what has been deleted or overwritten, as far as the engine can. */
+  scrub(): Promise<void>;
+  close(): Promise<void>;
+}
+
+export const isPostgresUrl = (location: string) => /^postgres(ql)?:\/\//i.test(location);
+
+/** `location` is a PostgreSQL URL or the path of a SQLite file, which is made only if `create` is set. */
+export async function openStore(location: string, { create = false } = {}): Promise<Store> {
+  if (isPostgresUrl(location)) return (await import('./postgres.js')).openPostgres(location);
+  return (await import('./sqlite.js')).openSqlite(location, create);
+}
+
+/** Writes are serial, so no sequence is needed, and a backup has none to carry. */
+export async function nextOrdinal(db: Db, table: keyof Tables): Promise<number> {
+  const { rows } = await sql<{
+    last: number | null;
+  }>`select max(ordinal) as last from ${sql.table(table)}`.execute(db);
+  return (rows[0]?.last ?? 0) + 1;
+}

@@ -1,0 +1,144 @@
+// Columns hold only text and whole numbers, so both engines and the backup format treat them alike.
+// Times are milliseconds since 1970, and booleans are 0 or 1.
+import type { Kysely } from 'kysely';
+
+/** The one row that every write locks first. */
+export interface HeadRow {
+  /** Of the last audit record. */
+  sequence: number;
+  /** What the next audit record chains from. */
+  link: string;
+  pruned_sequence: number;
+  pruned_hash: string;
+  pruned_proof: string;
+  master_key_id: string;
+  sealed_audit_key: string;
+}
+
+export interface AuditRow {
+  sequence: number;
+  time: number;
+  actor: string;
+  address: string | null;
+  action: string;
+  subject: string | null;
+  request_id: string | null;
+  /** JSON. */
+  detail: string;
+  hash: string;
+}
+
+export interface SpentSignatureRow {
+  /** Begins with the signed time, so that rows are added at one end of the index and pruned from the other. */
+  id: string;
+  /** Where a signature that cannot be single-use may be repeated from. */
+  address: string | null;
+}
+
+export interface OperatorRow {
+  name: string;
+  role: string;
+  created: number;
+}
+
+export interface OperatorKeyRow {
+  fingerprint: string;
+  md5_fingerprint: string;
+  operator: string;
+  public_key: string;
+  created: number;
+}
+
+export interface ConfigurationRow {
+  uuid: string;
+  ordinal: number;
+  triton_uuid: string;
+  hash: string;
+  /** One line of base64. */
+  template: string;
+  created: number;
+  staged: number | null;
+  activated: number | null;
+  expired: number | null;
+}
+
+export interface CardRow {
+  guid: string;
+  cn_uuid: string;
+  /** The 9e key as `formatSshKey` writes it. */
+  auth_key: string;
+  /** JSON, as it was submitted. */
+  pubkeys: string;
+  /** JSON, as it was submitted. */
+  attestation: string | null;
+  /** The trusted CA that vouched for the keys. */
+  attested_by: string | null;
+  model: string | null;
+  serial: string | null;
+  serial_attested: number;
+  sealed_pin: string;
+  created: number;
+  desired_active: string;
+  desired_staged: string | null;
+}
+
+export interface TokenRow {
+  card: string;
+  uuid: string;
+  /** Counts up within one card. `created` can be supplied, so it does not tell which token is newest. */
+  ordinal: number;
+  configuration: string;
+  sealed_secret: string;
+  /** The node was told to seal it, and may have done so without reporting. Only an activation expires it. */
+  held: number;
+  created: number;
+  staged: number | null;
+  activated: number | null;
+  expired: number | null;
+}
+
+export interface HistoryRow {
+  ordinal: number;
+  guid: string;
+  cn_uuid: string;
+  created: number;
+  deleted: number;
+  comment: string;
+  replaced_by: string | null;
+  /** The first token of the card that replaced this one, while that replacement may still be retried. */
+  successor_token: string | null;
+  /** JSON: the card and its tokens as a list shows them. */
+  summary: string;
+  /** Everything that a restore needs. */
+  sealed_record: string;
+}
+
+export interface SerialRangeRow {
+  uuid: string;
+  ordinal: number;
+  ca_dn: string;
+  /** `ca_dn` in the form that is compared. */
+  ca_key: string;
+  first_serial: number;
+  last_serial: number;
+  allow: number;
+  comment: string;
+  created: number;
+}
+
+export interface Tables {
+  migrations: { name: string };
+  head: HeadRow;
+  audit: AuditRow;
+  spent_signatures: SpentSignatureRow;
+  operators: OperatorRow;
+  operator_keys: OperatorKeyRow;
+  configurations: ConfigurationRow;
+  cards: CardRow;
+  recovery_tokens: TokenRow;
+  card_history: HistoryRow;
+  serial_ranges: SerialRangeRow;
+}
+
+/** A connection or a transaction. */
+export type Db = Kysely<Tables>;
