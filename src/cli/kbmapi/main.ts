@@ -1,0 +1,15 @@
+#!/usr/bin/env node
+import { runProgram } from '../shared/run.js';
+import { initCommand } from './init.js';
+import { serveCommand } from './serve.js';
+import { backupCommand, restoreCommand, rotateCommand } from './storage.js';
+
+await runProgram('kbmapi', (parser) => {
+  parser.usage("$0 <command>\n\nThe server that keeps cards' PINs and recovery tokens.");
+  for (const add of [initCommand, serveCommand, backupCommand, restoreCommand, rotateCommand]) add(parser);
+  return parser
+    .demandCommand(1, 'a command is needed')
+    .recommendCommands()
+    .example('$0 init --dir /var/lib/kbmapi --name kbm.example.com', 'Set up a server')
+    .example('$0 serve --dir /var/lib/kbmapi', 'Run it');
+});

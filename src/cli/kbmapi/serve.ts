@@ -1,0 +1,62 @@
+import type { Argv } from 'yargs';
+import { print } from '../shared/output.js';
+import { dirOption, openFolder } from './folder.js';
+
+const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
+
+/** Only the first is caught, so a second ends the process at once. */
+function stopSignal(): Promise<string> {
+  return new Promise((resolve) => {
+    const stop = (signal: string) => {
+      for (const name of STOP_SIGNALS) process.off(name, stop);
+      resolve(signal);
+    };
+    for (const name of STOP_SIGNALS) process.on(name, stop);
+  });
+}
+
+async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<void> {
+  const [{ createLogger }, { startServer }] = await Promise.all([
+    import('../../common/log.js'),
+    import('../../server/server.js'),
+  ]);
+  const log = createLogger('kbmapi', options.settings.logLevel);
+  const server = await startServer({ ...options, log });
+  const stopped = stopSignal();
+  log.info({ database: server.services.store.name }, 'started');
+  for (const url of server.urls) print(`listening on ${url}`);
+
+  log.info({ signal: await stopped }, 'stopping');
+  await server.stop();
+  log.info('stopped');
+}
+
+export function serveCommand(parser: Argv): void {
+  parser.command(
+    'serve',
+    'Run the server until SIGTERM or SIGINT',
+    (command) =>
+      command
+        .options({
+          dir: dirOption,
+          listen: {
+            type: 'string',
+            array: true,
+            requiresArg: true,
+            describe:
+              'An address to serve, by default https://0.0.0.0:8443. Port 0 picks a free one [KBMAPI_LISTEN]',
+          },
+          'log-level': {
+            type: 'string',
+            requiresArg: true,
+            describe: 'debug, info, warn, error or silent [KBMAPI_LOG_LEVEL]',
+          },
+        })
+        .example('$0 serve --dir /var/lib/kbmapi', 'Serve HTTPS on port 8443')
+        .example(
+          '$0 serve --dir srv --listen https://[::]:8443 --listen http://10.0.0.5',
+          "Also Triton's nodes",
+        ),
+    async (argv) => serve(await openFolder(argv, { listen: argv.listen, logLevel: argv.logLevel })),
+  );
+}

@@ -1,0 +1,175 @@
+import type { KeyObject } from 'node:crypto';
+import { lstat, mkdir, rm } from 'node:fs/promises';
+import { hostname } from 'node:os';
+import { join, relative, resolve } from 'node:path';
+import type { Random } from '../../common/bytes.js';
+import type { Clock } from '../../common/clock.js';
+import { KbmError, UsageError } from '../../common/errors.js';
+import { fileError, writeDurably } from '../../common/files.js';
+import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { AuditChain } from '../domain/audit-chain.js';
+import { SERVER } from '../domain/caller.js';
+import { appendAudit, Change } from '../domain/change.js';
+import { formatMasterKey } from '../domain/keyring.js';
+import { bindings } from '../domain/sealed.js';
+import { MASTER_KEY_BYTES, Vault } from '../domain/vault.js';
+import { initialSettings, type Overrides, SETTINGS_FILE, type Settings } from '../settings.js';
+import { insertHead } from '../store/audit.js';
+import { changeSchema, migrate } from '../store/migrate.js';
+import { insertOperator } from '../store/operators.js';
+import { isPostgresUrl, openStore, type Store } from '../store/store.js';
+import { certificateName, makeCertificates, newPrivateKey, privateKeyPem } from './certificates.js';
+
+const FIRST_OPERATOR = 'admin';
+const MIN_RSA_BITS = 2048;
+
+export interface InitOptions extends Overrides {
+  dir: string;
+  /** Beside this machine's own. */
+  names: string[];
+  /** Left out, one is made. */
+  operatorKey?: KeyObject | undefined;
+  clock: Clock;
+  random: Random;
+}
+
+export interface InitResult {
+  ca: string;
+  masterKey: string;
+  operatorKey: string | undefined;
+  database: string;
+  names: string[];
+}
+
+function serverNames(given: string[]): string[] {
+  const names = given.map((text) => {
+    const name = certificateName(text);
+    if (name) return name;
+    throw new UsageError(
+      `--name must be a host name or an IP address, without a port, and "${text}" is neither`,
+    );
+  });
+  return [
+    ...new Set([...names, certificateName(hostname()) ?? 'localhost', 'localhost', '127.0.0.1', '::1']),
+  ];
+}
+
+async function refuseExisting(paths: string[]): Promise<void> {
+  for (const path of paths) {
+    if (!(await lstat(path).catch(() => undefined))) continue;
+    throw new KbmError('AlreadyInitialised', `${path} already exists, and init never overwrites anything`, {
+      hint: 'If the folder is set up, run "kbmapi serve". Otherwise give an empty one.',
+    });
+  }
+}
+
+async function fillDatabase(store: Store, vault: Vault, operatorKey: KeyObject, now: number): Promise<void> {
+  await changeSchema(store, async (db) => {
+    if ((await store.tableNames(db)).length > 0) {
+      throw new KbmError('AlreadyInitialised', `the ${store.name} is not empty`, {
+        hint: "Give an empty database. To add a server to this one, copy the first server's folder instead.",
+      });
+    }
+    await migrate(store, db);
+    // Kept sealed from here on, so that it outlives this master key.
+    const chainKey = vault.derive(['audit-chain']);
+    const chain = new AuditChain(chainKey);
+    const head = {
+      sequence: 0,
+      link: chain.linkAfter(''),
+      pruned_sequence: 0,
+      pruned_hash: '',
+      pruned_proof: chain.prunedProof(0, ''),
+      master_key_id: vault.keyId,
+      sealed_audit_key: vault.seal(bindings.auditKey(), chainKey),
+    };
+    await insertHead(db, head);
+    const fingerprint = sshFingerprint(operatorKey);
+    await insertOperator(
+      db,
+      { name: FIRST_OPERATOR, role: 'admin', created: now },
+      {
+        fingerprint,
+        md5_fingerprint: sshFingerprint(operatorKey, 'md5'),
+        operator: FIRST_OPERATOR,
+        public_key: formatSshKey(operatorKey),
+        created: now,
+      },
+    );
+    const change = new Change(db, { vault, chain }, now, SERVER);
+    change.record('server.init', null, { operator: FIRST_OPERATOR, key: fingerprint });
+    await appendAudit(db, change.keys, head, change.entries);
+  });
+}
+
+/** Paths within the folder are stored relative to it, so that it can be moved or copied. */
+function settingsText(dir: string, { database, masterKey, listen }: Settings): string {
+  const portable = (path: string) => (path.startsWith(`${dir}/`) ? relative(dir, path) : path);
+  const stored = {
+    database: portable(database),
+    masterKey: portable(masterKey),
+    listen: listen.map(({ origin }) => origin),
+  };
+  return `${JSON.stringify(stored, undefined, 2)}\n`;
+}
+
+/** Makes a server's folder and database. If that fails, it leaves neither files nor tables. */
+export async function initServer({
+  names: given,
+  clock,
+  random,
+  ...options
+}: InitOptions): Promise<InitResult> {
+  const dir = resolve(options.dir);
+  if ((options.operatorKey?.asymmetricKeyDetails?.modulusLength ?? MIN_RSA_BITS) < MIN_RSA_BITS)
+    throw new KbmError('BadKey', `an operator's RSA key must have at least ${MIN_RSA_BITS} bits`);
+  const names = serverNames(given);
+  const settings = await initialSettings(dir, options);
+  const masterKey = random(MASTER_KEY_BYTES);
+  const operatorKey = options.operatorKey ?? newPrivateKey(random);
+  const inFolder = {
+    [SETTINGS_FILE]: settingsText(dir, settings),
+    ...(await makeCertificates(names, clock.now(), random)),
+    ...(!options.operatorKey && {
+      'operator.key': privateKeyPem(operatorKey),
+      'operator.key.pub': `${formatSshKey(operatorKey)} kbmapi-operator\n`,
+    }),
+  };
+  const files = new Map(Object.entries(inFolder).map(([name, text]) => [join(dir, name), text]));
+  files.set(settings.masterKey, formatMasterKey(masterKey));
+  const sqliteFiles = isPostgresUrl(settings.database)
+    ? []
+    : ['', '-wal', '-shm'].map((end) => settings.database + end);
+  await refuseExisting([...files.keys(), ...sqliteFiles]);
+  await mkdir(dir, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
+    throw fileError('make the folder', dir, cause);
+  });
+
+  const made: string[] = [];
+  let store: Store | undefined;
+  try {
+    // The master key is durable before anything is sealed under it.
+    for (const [path, text] of files) {
+      await writeDurably(path, text, {
+        exclusive: true,
+        mode: /\.(pem|pub)$/.test(path) && path !== settings.masterKey ? 0o644 : 0o600,
+      });
+      made.push(path);
+    }
+    made.push(...sqliteFiles);
+    store = await openStore(settings.database, { create: true });
+    await fillDatabase(store, new Vault(masterKey, random), operatorKey, clock.now());
+  } catch (error) {
+    await Promise.all(made.map((path) => rm(path, { force: true })));
+    throw error;
+  } finally {
+    await store?.close();
+  }
+  return {
+    ca: join(dir, 'ca.pem'),
+    masterKey: settings.masterKey,
+    operatorKey: options.operatorKey ? undefined : join(dir, 'operator.key'),
+    database: store.name,
+    names,
+  };
+}

@@ -1,0 +1,145 @@
+import { sql } from 'kysely';
+import { secretsEqual } from '../../common/bytes.js';
+import { KbmError } from '../../common/errors.js';
+import { SERVER } from '../domain/caller.js';
+import { appendAudit, Change } from '../domain/change.js';
+import { nextKeyPath, openKeys, readMasterKey } from '../domain/keyring.js';
+import { resealAll } from '../domain/sealed.js';
+import type { Vault } from '../domain/vault.js';
+import { readHead } from '../store/audit.js';
+import { countCards } from '../store/cards.js';
+import { changeSchema, migrate } from '../store/migrate.js';
+import { openStore, type Store } from '../store/store.js';
+import type { Db } from '../store/tables.js';
+import type { BackupSummary } from './backup.js';
+import {
+  BACKUP_VERSION,
+  type BackupHeader,
+  backupMac,
+  damagedBackup,
+  headerSchema,
+  lineSchema,
+  parseLine,
+  readLines,
+} from './backup-file.js';
+import { type AdminOptions, retiredKeyPath } from './rotate-master-key.js';
+
+const ROWS_AT_ONCE = 200;
+
+export interface RestoreRequest {
+  path: string;
+  /** The master key that the backup was made under, if the folder has neither it nor its retired copy. */
+  masterKey?: string | undefined;
+  /** Called if the database holds data. It throws to leave that alone. */
+  confirmOverwrite(database: string): Promise<void>;
+}
+
+async function readHeader(path: string): Promise<BackupHeader> {
+  for await (const line of readLines(path)) {
+    const header = parseLine(headerSchema, line);
+    if (header?.version === BACKUP_VERSION) return header;
+    if (!header) break;
+    throw new KbmError('NewerDatabase', `${path} comes from a newer kbm`, {
+      hint: 'Upgrade kbm on this machine.',
+    });
+  }
+  throw damagedBackup(path, 'it was not made by "kbmapi backup"');
+}
+
+/** The key that the backup is sealed under, and the one that the database is to be. */
+async function findKeys({ settings, random }: AdminOptions, request: RestoreRequest, keyId: string) {
+  const own = settings.masterKey;
+  const to = await readMasterKey(own, random);
+  if (!to) {
+    throw new KbmError('NoMasterKey', `the master key ${own} is missing`, {
+      hint: 'Put your copy of it there.',
+    });
+  }
+  for (const path of request.masterKey
+    ? [request.masterKey]
+    : [own, nextKeyPath(own), retiredKeyPath(own, keyId)]) {
+    const from = await readMasterKey(path, random);
+    if (from?.keyId === keyId) return { from, to };
+  }
+  throw new KbmError(
+    'WrongMasterKey',
+    `${request.masterKey ?? own} is not the master key of ${request.path}`,
+    {
+      hint: `Give the one with the id ${keyId} with --master-key.`,
+    },
+  );
+}
+
+/** The lines between the header and the MAC. It throws at the end if they were not as the backup wrote them. */
+async function* readBody(path: string, vault: Vault) {
+  const mac = backupMac(vault);
+  let number = 0;
+  let isSealed = false;
+  for await (const text of readLines(path)) {
+    const line = number++ === 0 ? 'header' : parseLine(lineSchema, text);
+    if (!line || isSealed) throw damagedBackup(path, `line ${number} cannot be read`);
+    if (line !== 'header' && 'mac' in line) {
+      if (!secretsEqual(line.mac, mac.digest('hex'))) throw damagedBackup(path, 'it has been changed');
+      isSealed = true;
+      continue;
+    }
+    mac.update(`${text}\n`);
+    if (line !== 'header') yield line;
+  }
+  if (!isSealed) throw damagedBackup(path, 'it is cut short');
+}
+
+async function load(db: Db, body: ReturnType<typeof readBody>): Promise<void> {
+  let target = { table: '', columns: [] as string[] };
+  const rows: unknown[][] = [];
+  async function flush(): Promise<void> {
+    if (rows.length === 0) return;
+    const columns = sql.join(target.columns.map((name) => sql.id(name)));
+    const values = sql.join(rows.splice(0).map((row) => sql`(${sql.join(row)})`));
+    await sql`insert into ${sql.id(target.table)} (${columns}) values ${values}`.execute(db);
+  }
+  for await (const line of body) {
+    if (!Array.isArray(line) || rows.length === ROWS_AT_ONCE) await flush();
+    if (Array.isArray(line)) rows.push(line);
+    else target = line;
+  }
+  await flush();
+}
+
+async function dropTables(store: Store, db: Db): Promise<void> {
+  for (const table of (await store.tableNames(db)).reverse())
+    await sql`drop table ${sql.id(table)}`.execute(db);
+}
+
+/** Replaces the whole database in one transaction, sealed under this folder's master key. */
+export async function restore(options: AdminOptions, request: RestoreRequest): Promise<BackupSummary> {
+  const { path } = request;
+  const header = await readHeader(path);
+  const { from, to } = await findKeys(options, request, header.master_key_id);
+  // Read once to the end before anything in it is believed.
+  for (const body = readBody(path, from); !(await body.next()).done; );
+  const store = await openStore(options.settings.database, { create: true });
+  try {
+    const tables = await store.tableNames(store.reader);
+    if (tables.length > 0 && !['migrations', 'head', 'cards'].every((name) => tables.includes(name))) {
+      throw new KbmError('ForeignDatabase', `${store.name} holds tables that are not kbm's`, {
+        hint: 'Check the "database" setting, or give an empty database.',
+      });
+    }
+    if (tables.length > 0) await request.confirmOverwrite(store.name);
+    return await changeSchema(store, async (db) => {
+      await dropTables(store, db);
+      await migrate(store, db, header.migrations);
+      await load(db, readBody(path, from));
+      await migrate(store, db);
+      if (from.keyId !== to.keyId) await resealAll(db, from, to);
+      const head = await readHead(db);
+      const change = new Change(db, openKeys(to, head), options.clock.now(), SERVER);
+      change.record('server.restore', null, { backup_created: header.created });
+      await appendAudit(db, change.keys, head, change.entries);
+      return { created: header.created, cards: await countCards(db), keyId: to.keyId };
+    });
+  } finally {
+    await store.close();
+  }
+}

@@ -1,0 +1,32 @@
+import type { SpentSignatureRow } from '../store/tables.js';
+
+export type Identity =
+  | { kind: 'anonymous' | 'server' | 'trusted-network' }
+  /** `new-card` has proved only that it holds the 9e key in its own request. */
+  | { kind: 'card' | 'new-card'; guid: string; authKey: string }
+  | { kind: 'token'; guid: string; uuid: string }
+  | { kind: 'operator'; name: string; role: string; fingerprint: string };
+
+export type Caller = Identity & {
+  address?: string | undefined;
+  requestId?: string;
+  /** Spent when the request is admitted. */
+  signature?: SpentSignatureRow;
+};
+
+/** Background jobs, and commands run in the server's folder. */
+export const SERVER: Caller = { kind: 'server' };
+
+export function actorOf(identity: Identity): string {
+  switch (identity.kind) {
+    case 'card':
+    case 'new-card':
+      return `card:${identity.guid}`;
+    case 'token':
+      return `token:${identity.uuid}`;
+    case 'operator':
+      return `operator:${identity.name}`;
+    default:
+      return identity.kind;
+  }
+}

@@ -1,0 +1,98 @@
+// Whose signature is it? The answer is provisional: the ledger confirms it under the write lock.
+import { BoundedCache } from '../../common/bounded-cache.js';
+import { formatSshKey, parseSshKey } from '../../common/ssh-key.js';
+import type { NewCard } from '../../protocol/schemas/cards.js';
+import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../protocol/signature-verify.js';
+import { readHead } from '../store/audit.js';
+import { findAuthKeys } from '../store/cards.js';
+import { findOperatorKey, oldestOperatorKeys } from '../store/operators.js';
+import { tokensOfCard } from '../store/tokens.js';
+import type { Identity } from './caller.js';
+import { parseCardKeys } from './card-keys.js';
+import { openRecord, retriableReplacement } from './history.js';
+import { bindings } from './sealed.js';
+import type { Services } from './services.js';
+import { isUnexpired } from './token-rules.js';
+
+const CACHED_KEYS = 10_000;
+const GUIDS_PER_READ = 256;
+/** Tried in turn when the keyId names none. Triton never read the keyId, so a client may send anything. */
+const UNNAMED_OPERATOR_KEYS = 8;
+
+export interface Proof {
+  identity: Identity;
+  replay: ReplayIdentity;
+}
+
+export class Credentials {
+  readonly #services: Services;
+  /** By the key's own text, so that nothing in it can go stale. */
+  readonly #keys = new BoundedCache(CACHED_KEYS, parseSshKey);
+  #read: { guids: string[]; keys: Promise<Map<string, string>> } | undefined;
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  /** The 9e key of a live card. Requests that arrive together share one query. */
+  async authKeyOf(guid: string): Promise<string | undefined> {
+    if (!this.#read || this.#read.guids.length >= GUIDS_PER_READ) {
+      const guids: string[] = [];
+      const keys = new Promise(setImmediate).then(() => {
+        if (this.#read?.guids === guids) this.#read = undefined;
+        return findAuthKeys(this.#services.store.reader, guids);
+      });
+      this.#read = { guids, keys };
+    }
+    this.#read.guids.push(guid);
+    return (await this.#read.keys).get(guid);
+  }
+
+  card(signed: SignedRequest, guid: string, authKey: string): Proof | undefined {
+    const replay = verifySignature(signed, this.#keys.get(authKey));
+    return replay && { identity: { kind: 'card', guid, authKey }, replay };
+  }
+
+  newCard(signed: SignedRequest, { guid, pubkeys }: NewCard): Proof | undefined {
+    const { auth } = parseCardKeys(pubkeys);
+    const replay = verifySignature(signed, auth);
+    return replay && { identity: { kind: 'new-card', guid, authKey: formatSshKey(auth) }, replay };
+  }
+
+  async operator(signed: SignedRequest): Promise<Proof | undefined> {
+    const db = this.#services.store.reader;
+    const named = await findOperatorKey(db, signed.keyId.replace(/^.*\/keys\/|MD5:/g, ''));
+    for (const { public_key, ...operator } of named
+      ? [named]
+      : await oldestOperatorKeys(db, UNNAMED_OPERATOR_KEYS)) {
+      const replay = verifySignature(signed, this.#keys.get(public_key));
+      if (replay) return { identity: { kind: 'operator', ...operator }, replay };
+    }
+    return undefined;
+  }
+
+  /** Any unexpired token of the card, or of a card that has just been replaced, whose sender may be trying again. */
+  async token(signed: SignedRequest, guid: string, authKey: string | undefined): Promise<Proof | undefined> {
+    for (const { uuid, secret } of await this.#tokenSecrets(guid, authKey)) {
+      const replay = verifySignature(signed, secret);
+      if (replay) return { identity: { kind: 'token', guid, uuid }, replay };
+    }
+    return undefined;
+  }
+
+  async #tokenSecrets(guid: string, auth_key: string | undefined) {
+    const { store, keyring } = this.#services;
+    const db = store.reader;
+    const { vault } = await keyring.keysFor(await readHead(db));
+    const live = auth_key === undefined ? [] : (await tokensOfCard(db, guid)).filter(isUnexpired);
+    const entry = await retriableReplacement(this.#services, db, guid);
+    const replaced = entry ? openRecord(vault, entry).tokens.filter(({ expired }) => expired === null) : [];
+    return [
+      ...live.map(({ uuid, sealed_secret }) => ({
+        uuid,
+        secret: vault.open(bindings.token({ guid, auth_key: auth_key ?? '' }, uuid), sealed_secret),
+      })),
+      ...replaced.map(({ uuid, secret }) => ({ uuid, secret: Buffer.from(secret, 'base64') })),
+    ];
+  }
+}

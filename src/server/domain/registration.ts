@@ -1,0 +1,158 @@
+// How a card enters: on its own, or in the place of a lost one.
+import { secretsEqual } from '../../common/bytes.js';
+import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import type { CardWithTokens, NewCard } from '../../protocol/schemas/cards.js';
+import { findCard, findCardOfNode, insertCard } from '../store/cards.js';
+import { findConfiguration } from '../store/configurations.js';
+import { closeReplacement } from '../store/history.js';
+import type { CardRow, TokenRow } from '../store/tables.js';
+import { tokensOfCard } from '../store/tokens.js';
+import { checkAttestation } from './attestation.js';
+import { type CardKeys, parseCardKeys } from './card-keys.js';
+import { openPin, requireCard } from './cards.js';
+import type { Change } from './change.js';
+import { type DesiredState, desiredStateOfNewCard } from './configurations.js';
+import { badCredentials, invalid, notFound, Refusal } from './errors.js';
+import { retriableReplacement, saveToHistory, takeOut } from './history.js';
+import { bindings } from './sealed.js';
+import type { Services } from './services.js';
+import { issueToken, isUnexpired, revealTokens, tokenToSeal } from './token-rules.js';
+import { cardView, cardWithTokensView } from './views.js';
+
+export interface Registration {
+  isNew: boolean;
+  card: CardWithTokens;
+}
+
+/** The cards that hold the GUID and the node. Throws unless `mayBe` accepts them. */
+async function occupants({ db }: Change, input: NewCard, mayBe: (card: CardRow) => boolean) {
+  const [byGuid, byNode] = [await findCard(db, input.guid), await findCardOfNode(db, input.cn_uuid)];
+  const next = 'If that entry is out of date, an operator can remove it with "kbmctl pivtoken remove"';
+  if (byGuid && !mayBe(byGuid)) {
+    const message = `the GUID ${input.guid} belongs to another card. ${next}`;
+    throw new Refusal(409, 'NotAuthorized', message, { reason: 'GuidInUse' });
+  }
+  if (byNode && !mayBe(byNode)) {
+    const message = `the node ${input.cn_uuid} already has the card ${byNode.guid}. ${next}`;
+    throw new Refusal(409, 'NotAuthorized', message, { reason: 'NodeInUse' });
+  }
+  return byGuid ?? byNode;
+}
+
+async function addCard(
+  services: Services,
+  change: Change,
+  input: NewCard,
+  keys: CardKeys,
+  { desired_active, desired_staged }: DesiredState,
+): Promise<{ card: CardRow; token: TokenRow }> {
+  const named = input.recovery_configuration;
+  if (named && (await findConfiguration(change.db, named))?.uuid !== desired_active)
+    throw invalid(`recovery_configuration ${named} is not the active recovery configuration`);
+  const { doubt, ...vouched } = await checkAttestation(services, change, input, keys);
+  const owner = { guid: input.guid, auth_key: formatSshKey(keys.auth) };
+  const card: CardRow = {
+    ...owner,
+    ...vouched,
+    cn_uuid: input.cn_uuid,
+    pubkeys: JSON.stringify(input.pubkeys),
+    attestation: input.attestation ? JSON.stringify(input.attestation) : null,
+    model: input.model ?? null,
+    sealed_pin: change.keys.vault.seal(bindings.pin(owner), input.pin),
+    created: change.now,
+    desired_active,
+    desired_staged,
+  };
+  await insertCard(change.db, card);
+  change.record('card.create', card.guid, {
+    cn_uuid: card.cn_uuid,
+    key: sshFingerprint(keys.auth),
+    serial: card.serial ?? undefined,
+    attested_by: card.attested_by ?? undefined,
+    not_attested: doubt,
+  });
+  const token = await issueToken(services, change, card, { configuration: desired_active, state: 'active' });
+  return { card, token };
+}
+
+async function withSecrets(change: Change, card: CardRow, tokens: TokenRow[]): Promise<CardWithTokens> {
+  return { ...cardView(card), recovery_tokens: await revealTokens(change, card, tokens) };
+}
+
+/** The card with its unexpired tokens. The one to seal comes first, and is new if the last one was old. */
+export async function renewCard(services: Services, change: Change, guid: string): Promise<CardWithTokens> {
+  const card = await requireCard(change.db, guid);
+  const first = await tokenToSeal(services, change, card, card.desired_active);
+  const others = (await tokensOfCard(change.db, guid)).filter(
+    (token) => isUnexpired(token) && token.uuid !== first.uuid,
+  );
+  return withSecrets(change, card, [first, ...others]);
+}
+
+/** A card that is known already keeps all that is stored about it, and above all its PIN. */
+export async function registerCard(
+  services: Services,
+  change: Change,
+  input: NewCard,
+): Promise<Registration> {
+  const keys = parseCardKeys(input.pubkeys);
+  const authKey = formatSshKey(keys.auth);
+  const known = await occupants(change, input, (card) => card.auth_key === authKey);
+  if (!known) {
+    const { card, token } = await addCard(
+      services,
+      change,
+      input,
+      keys,
+      await desiredStateOfNewCard(change.db),
+    );
+    return { isNew: true, card: await withSecrets(change, card, [token]) };
+  }
+  const card =
+    change.caller.kind === 'new-card'
+      ? await renewCard(services, change, known.guid)
+      : cardWithTokensView(known, await tokensOfCard(change.db, known.guid));
+  return { isNew: false, card };
+}
+
+/**
+ * Answers a replacement whose reply was lost. All of the new card but its PIN is public, so the PIN is what shows
+ * that the sender is the same. One wrong PIN ends the retries, or they would be a way to guess it.
+ */
+async function repeatReplacement(services: Services, change: Change, guid: string, input: NewCard) {
+  const entry = await retriableReplacement(services, change.db, guid);
+  const card = entry?.replaced_by === input.guid ? await findCard(change.db, input.guid) : undefined;
+  if (card?.auth_key !== formatSshKey(parseCardKeys(input.pubkeys).auth)) return undefined;
+  const tokens = await tokensOfCard(change.db, card.guid);
+  const first = tokens.find((token) => token.uuid === entry?.successor_token && isUnexpired(token));
+  if (first && secretsEqual(input.pin, openPin(change, card))) return withSecrets(change, card, [first]);
+  await closeReplacement(change.db, guid);
+  change.record('card.close-replacement', guid, { replaced_by: card.guid });
+  return undefined;
+}
+
+/** A refusal that is returned, and not thrown, comes with a change that must be kept. */
+export async function replaceCard(
+  services: Services,
+  change: Change,
+  guid: string,
+  input: NewCard,
+): Promise<Registration | Refusal> {
+  const { caller, db } = change;
+  const old = await findCard(db, guid);
+  const token = (await tokensOfCard(db, guid)).find(
+    ({ uuid }) => caller.kind === 'token' && uuid === caller.uuid,
+  );
+  if (!old || !token) {
+    const card = await repeatReplacement(services, change, guid, input);
+    return card ? { isNew: false, card } : notFound(`card ${guid}`);
+  }
+  if (!isUnexpired(token)) throw badCredentials('the recovery token has expired');
+  const keys = parseCardKeys(input.pubkeys);
+  await occupants(change, input, (card) => card.guid === guid);
+  const removed = await takeOut(change, old);
+  change.record('card.replace', guid, { cn_uuid: old.cn_uuid, replaced_by: input.guid });
+  const added = await addCard(services, change, input, keys, old);
+  await saveToHistory(change, removed, `replaced by ${input.guid}`, added.token);
+  return { isNew: true, card: await withSecrets(change, added.card, [added.token]) };
+}

@@ -1,0 +1,26 @@
+import type { X509Certificate } from 'node:crypto';
+import type { Random } from '../../common/bytes.js';
+import type { Clock } from '../../common/clock.js';
+import type { Logger } from '../../common/log.js';
+import type { Metrics } from '../metrics.js';
+import type { Settings } from '../settings.js';
+import type { Store } from '../store/store.js';
+import type { Keyring } from './keyring.js';
+import type { Ledger } from './ledger.js';
+import type { RefusalLog } from './refusals.js';
+
+/** What routes and background jobs work with. */
+export interface Services {
+  settings: Settings;
+  clock: Clock;
+  random: Random;
+  log: Logger;
+  metrics: Metrics;
+  store: Store;
+  keyring: Keyring;
+  ledger: Ledger;
+  refusals: RefusalLog;
+  attestationCas: readonly X509Certificate[];
+  /** Aborts when the server begins to stop. */
+  stopping: AbortSignal;
+}

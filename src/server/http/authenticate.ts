@@ -1,0 +1,126 @@
+import type { FastifyRequest } from 'fastify';
+import { hasCode } from '../../common/errors.js';
+import type { NewCard } from '../../protocol/schemas/cards.js';
+import { REQUEST_TARGET } from '../../protocol/signature.js';
+import {
+  digestMatches,
+  isStrict,
+  readSignature,
+  type SignedRequest,
+  unverifiedReplayId,
+} from '../../protocol/signature-verify.js';
+import type { Caller } from '../domain/caller.js';
+import { Credentials, type Proof } from '../domain/credentials.js';
+import { badCredentials, notFound } from '../domain/errors.js';
+import type { Services } from '../domain/services.js';
+import { signatureRowId } from '../store/signatures.js';
+import { addressOf, bodyOf, networkMatcher } from './request.js';
+import type { Credential, Route } from './route.js';
+
+const MAX_SKEW_MS = 300_000;
+
+const SIGNERS: Partial<Record<Credential, string>> = {
+  card: "the card's 9e key",
+  'new-card': 'the key in pubkeys.9e',
+  token: "one of the card's unexpired recovery tokens",
+  operator: "an operator's key",
+};
+
+const signersOf = ({ credentials }: Route) => credentials.flatMap((kind) => SIGNERS[kind] ?? []).join(' or ');
+
+function signatureOf({ method, raw, headers }: FastifyRequest): SignedRequest | undefined {
+  try {
+    return readSignature({ method, target: raw.url ?? '', headers });
+  } catch (error) {
+    throw hasCode(error, 'BadSignature') ? badCredentials(error.message) : error;
+  }
+}
+
+export interface Claim {
+  route: Route;
+  guid: string;
+  /** For a route that takes `new-card`. */
+  newCard: NewCard | undefined;
+}
+
+export class Authenticator {
+  readonly #services: Services;
+  readonly #credentials: Credentials;
+  readonly #isTrusted: (address: string) => boolean;
+
+  constructor(services: Services) {
+    this.#services = services;
+    this.#credentials = new Credentials(services);
+    this.#isTrusted = networkMatcher(services.settings.trustedNetworks);
+  }
+
+  /** Throws unless the request has a credential that the route takes. Its signature has yet to be spent. */
+  async authenticate(request: FastifyRequest, claim: Claim): Promise<Caller> {
+    const { credentials } = claim.route;
+    const origin = { address: addressOf(request), requestId: request.id };
+    if (credentials.includes('public')) return { kind: 'anonymous', ...origin };
+    const namesCard = credentials.includes('card') || credentials.includes('token');
+    const authKey = namesCard ? await this.#credentials.authKeyOf(claim.guid) : undefined;
+    const gone = namesCard && !authKey ? notFound(`card ${claim.guid}`) : undefined;
+    if (gone && !credentials.includes('token')) throw gone;
+    const signed = signatureOf(request);
+    if (!signed) {
+      // A browser sends Origin. A web page must not borrow the address of the machine it is shown on.
+      const isTrusted = this.#isTrusted(origin.address) && request.headers.origin === undefined;
+      if (isTrusted && credentials.includes('trusted-network')) return { kind: 'trusted-network', ...origin };
+      throw gone ?? badCredentials(`the request must be signed with ${signersOf(claim.route)}`);
+    }
+    this.#checkForm(signed, bodyOf(request));
+    const proof = await this.#prove(signed, claim, authKey);
+    if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
+    const { id, repeatable } = proof.replay;
+    const signature = { id: signatureRowId(signed.time, id), address: repeatable ? origin.address : null };
+    return { ...proof.identity, ...origin, signature };
+  }
+
+  /**
+   * Spends the signature of a request that did not get as far as using it. One that covers only the date would
+   * work on any route, and one from a clock that is fast would work later.
+   */
+  async burn(request: FastifyRequest, succeeded: boolean): Promise<void> {
+    let signed: SignedRequest | undefined;
+    try {
+      signed = signatureOf(request);
+    } catch {
+      return;
+    }
+    if (!signed || (succeeded && signed.covered.includes(REQUEST_TARGET))) return;
+    const ahead = signed.time - this.#services.clock.now();
+    const identity = unverifiedReplayId(signed);
+    if (!identity || ahead < -MAX_SKEW_MS) return;
+    const signature = { id: signatureRowId(signed.time, identity), address: null };
+    await this.#services.refusals.burn(addressOf(request), signature, ahead > MAX_SKEW_MS);
+  }
+
+  #checkForm(signed: SignedRequest, body: Buffer): void {
+    const ahead = signed.time - this.#services.clock.now();
+    if (Math.abs(ahead) > MAX_SKEW_MS) {
+      const gap = `${Math.round(Math.abs(ahead) / 1000)} s ${ahead > 0 ? 'ahead of' : 'behind'}`;
+      const message = `the signed Date is ${gap} the server's clock, and ${MAX_SKEW_MS / 1000} s is the most allowed`;
+      throw badCredentials(message, 'StaleDate');
+    }
+    if (this.#services.settings.strictSignatures && !isStrict(signed, body.length > 0))
+      throw badCredentials(
+        'the signature must cover (request-target), date, x-nonce and, with a body, digest',
+      );
+    if (!digestMatches(signed, body))
+      throw badCredentials('the signed Digest header does not match the body');
+  }
+
+  async #prove(signed: SignedRequest, { route, guid, newCard }: Claim, authKey: string | undefined) {
+    for (const kind of route.credentials) {
+      let proof: Proof | undefined;
+      if (kind === 'card' && authKey) proof = this.#credentials.card(signed, guid, authKey);
+      else if (kind === 'new-card' && newCard) proof = this.#credentials.newCard(signed, newCard);
+      else if (kind === 'token') proof = await this.#credentials.token(signed, guid, authKey);
+      else if (kind === 'operator') proof = await this.#credentials.operator(signed);
+      if (proof) return proof;
+    }
+    return undefined;
+  }
+}

@@ -1,0 +1,69 @@
+import type { z } from 'zod';
+import { NEXT_CURSOR_HEADER } from '../../protocol/schemas/common.js';
+import type { Caller } from '../domain/caller.js';
+import type { Change } from '../domain/change.js';
+import type { Services } from '../domain/services.js';
+import type { Page } from '../store/paging.js';
+
+export type Credential =
+  | 'public'
+  /** The 9e key of the card in the path. */
+  | 'card'
+  /** The 9e key in the body, which must be a `NewCard`. */
+  | 'new-card'
+  /** An unexpired recovery token of the card in the path. */
+  | 'token'
+  | 'operator'
+  /** No signature at all, from an address in `trustedNetworks`. */
+  | 'trusted-network';
+
+export interface Call<Input> {
+  services: Services;
+  caller: Caller;
+  /** From the path, normalised. Empty where the path has none. */
+  guid: string;
+  uuid: string;
+  /** The query and the body together, after `request` has checked them. */
+  input: Input;
+  /** `ledger.change` for this caller. */
+  change: <T>(work: (change: Change) => Promise<T>) => Promise<T>;
+  /** For a handler that waits. It aborts when the client leaves or the server stops. */
+  signal: () => AbortSignal;
+}
+
+export interface Reply {
+  /** By default 200. */
+  status?: number;
+  headers?: Record<string, string>;
+  /** Sent as JSON. */
+  body?: unknown;
+  /** Sent as it is, in place of `body`. */
+  text?: string;
+  /** Each item is sent as one line of JSON as soon as it comes, in place of `body`. */
+  lines?: AsyncIterable<unknown>;
+}
+
+export interface Route<Input = unknown> {
+  /** For the OpenAPI document, logs, metrics and the audit trail. */
+  name: string;
+  summary: string;
+  method: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+  /** With `:guid` and `:uuid` for parameters. */
+  paths: string[];
+  /** Any one of these will do. Nothing else decides who may call a route. */
+  credentials: Credential[];
+  request?: z.ZodType<Input>;
+  /** By status, for the OpenAPI document. */
+  replies: Record<number, z.ZodType | 'text' | 'empty'>;
+  /** The handler calls `ledger.admit` itself, which saves a commit. Otherwise that is done before it runs. */
+  admitsItself?: true;
+  /** Monitors call it every few seconds, so its successes are logged only at the debug level. */
+  quiet?: true;
+  handle(call: Call<Input>): Promise<Reply>;
+}
+
+export const defineRoute = <Input = undefined>(route: Route<Input>): Route => route;
+
+export function pageReply({ items, cursor }: Page<unknown>): Reply {
+  return { body: items, headers: cursor === undefined ? {} : { [NEXT_CURSOR_HEADER]: cursor } };
+}

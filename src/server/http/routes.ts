@@ -1,0 +1,18 @@
+import type { Route } from './route.js';
+import { auditRoutes } from './routes/audit.js';
+import { cardRoutes } from './routes/cards.js';
+import { configurationRoutes } from './routes/configurations.js';
+import { historyRoutes } from './routes/history.js';
+import { operationRoutes } from './routes/operation.js';
+import { serialRoutes } from './routes/serials.js';
+import { tokenRoutes } from './routes/tokens.js';
+
+export const ROUTES: Route[] = [
+  ...cardRoutes,
+  ...tokenRoutes,
+  ...historyRoutes,
+  ...configurationRoutes,
+  ...serialRoutes,
+  ...auditRoutes,
+  ...operationRoutes(() => ROUTES),
+];

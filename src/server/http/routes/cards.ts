@@ -1,0 +1,118 @@
+import {
+  cardSchema,
+  cardWithPinSchema,
+  cardWithTokensSchema,
+  createCardSchema,
+  deleteCardSchema,
+  listCardsSchema,
+  updateCardSchema,
+} from '../../../protocol/schemas/cards.js';
+import { listCards, moveCard, releasePin, requireCard } from '../../domain/cards.js';
+import { notFound, Refusal } from '../../domain/errors.js';
+import { deleteCard } from '../../domain/history.js';
+import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/registration.js';
+import { cardView } from '../../domain/views.js';
+import { defineRoute, pageReply, type Reply } from '../route.js';
+
+export const cardReply = (card: { guid: string }, status = 200): Reply => ({
+  status,
+  headers: { Location: `/pivtokens/${card.guid}` },
+  body: card,
+});
+
+const registrationReply = ({ isNew, card }: Registration) => cardReply(card, isNew ? 201 : 200);
+
+export const cardRoutes = [
+  defineRoute({
+    name: 'CreatePivtoken',
+    summary: 'Register a card, or fetch the tokens of one that is registered',
+    method: 'POST',
+    paths: ['/pivtokens'],
+    credentials: ['new-card', 'operator'],
+    request: createCardSchema,
+    replies: { 201: cardWithTokensSchema, 200: cardWithTokensSchema },
+    handle: async ({ services, change, input }) =>
+      registrationReply(await change((tx) => registerCard(services, tx, input))),
+  }),
+  defineRoute({
+    name: 'RenewPivtoken',
+    summary: 'Fetch the recovery token to seal, which is a new one if the last is old',
+    method: 'POST',
+    paths: ['/pivtokens/:guid'],
+    credentials: ['card'],
+    replies: { 200: cardWithTokensSchema },
+    handle: async ({ services, change, guid }) =>
+      cardReply(await change((tx) => renewCard(services, tx, guid))),
+  }),
+  defineRoute({
+    name: 'UpdatePivtoken',
+    summary: 'Give a card to another node',
+    method: 'PUT',
+    paths: ['/pivtokens/:guid'],
+    credentials: ['card', 'operator'],
+    request: updateCardSchema,
+    replies: { 200: cardSchema },
+    handle: async ({ change, guid, input }) =>
+      cardReply(cardView(await change((tx) => moveCard(tx, guid, input)))),
+  }),
+  defineRoute({
+    name: 'ReplacePivtoken',
+    summary: 'Register a card in the place of a lost one',
+    method: 'POST',
+    paths: ['/pivtokens/:guid/replace', '/pivtokens/:guid/recover'],
+    credentials: ['token'],
+    request: createCardSchema,
+    replies: { 201: cardWithTokensSchema, 200: cardWithTokensSchema },
+    async handle({ services, change, guid, input }) {
+      const outcome = await change((tx) => replaceCard(services, tx, guid, input));
+      if (outcome instanceof Refusal) throw outcome;
+      return registrationReply(outcome);
+    },
+  }),
+  defineRoute({
+    name: 'ListPivtokens',
+    summary: 'List cards, in the order of their GUIDs',
+    method: 'GET',
+    paths: ['/pivtokens'],
+    credentials: ['public'],
+    request: listCardsSchema,
+    replies: { 200: cardWithTokensSchema.array() },
+    handle: async ({ services, input }) => pageReply(await listCards(services.store.reader, input)),
+  }),
+  defineRoute({
+    name: 'GetToken',
+    summary: "Read a card's public data",
+    method: 'GET',
+    paths: ['/pivtokens/:guid'],
+    credentials: ['public'],
+    replies: { 200: cardSchema },
+    handle: async ({ services, guid }) => cardReply(cardView(await requireCard(services.store.reader, guid))),
+  }),
+  defineRoute({
+    name: 'GetTokenPin',
+    summary: "Release a card's PIN",
+    method: 'GET',
+    paths: ['/pivtokens/:guid/pin'],
+    credentials: ['card'],
+    replies: { 200: cardWithPinSchema },
+    admitsItself: true,
+    handle: ({ services, caller, guid }) =>
+      services.ledger.admit(caller, (change, card) => {
+        if (!card) throw notFound(`card ${guid}`);
+        return { headers: { Location: `/pivtokens/${guid}/pin` }, body: releasePin(change, card) };
+      }),
+  }),
+  defineRoute({
+    name: 'DeletePivtoken',
+    summary: 'Move a card to the history',
+    method: 'DELETE',
+    paths: ['/pivtokens/:guid'],
+    credentials: ['card', 'operator'],
+    request: deleteCardSchema,
+    replies: { 204: 'empty' },
+    async handle({ change, guid, input }) {
+      await change((tx) => deleteCard(tx, guid, input.comment));
+      return { status: 204 };
+    },
+  }),
+];

@@ -1,0 +1,33 @@
+import {
+  cardWithTokensSchema,
+  historyEntrySchema,
+  listHistorySchema,
+  restoreCardSchema,
+} from '../../../protocol/schemas/cards.js';
+import { listHistory, restoreCard } from '../../domain/history.js';
+import { defineRoute, pageReply } from '../route.js';
+import { cardReply } from './cards.js';
+
+export const historyRoutes = [
+  defineRoute({
+    name: 'ListPivtokenHistory',
+    summary: 'List cards that were deleted or replaced, oldest first',
+    method: 'GET',
+    paths: ['/pivtoken-history'],
+    credentials: ['operator'],
+    request: listHistorySchema,
+    replies: { 200: historyEntrySchema.array() },
+    handle: async ({ services, input }) => pageReply(await listHistory(services, input)),
+  }),
+  defineRoute({
+    name: 'RestorePivtoken',
+    summary: 'Bring a card back from the history, with its PIN and tokens',
+    method: 'POST',
+    paths: ['/pivtokens/:guid/restore'],
+    credentials: ['operator'],
+    request: restoreCardSchema,
+    replies: { 201: cardWithTokensSchema },
+    handle: async ({ services, change, guid, input }) =>
+      cardReply(await change((tx) => restoreCard(services, tx, guid, input)), 201),
+  }),
+];

@@ -1,0 +1,58 @@
+import { z } from 'zod';
+import { VERSION } from '../../../common/package.js';
+import { type Health, healthSchema } from '../../../protocol/schemas/common.js';
+import { unavailable } from '../../domain/errors.js';
+import { readHead } from '../../store/audit.js';
+import { openApiDocument } from '../openapi.js';
+import { defineRoute, type Route } from '../route.js';
+
+const HEALTHY: Health = { status: 'ok', version: VERSION };
+const open = { method: 'GET', credentials: ['public'], quiet: true } satisfies Partial<Route>;
+
+export function operationRoutes(allRoutes: () => Route[]): Route[] {
+  let document: object | undefined;
+  return [
+    defineRoute({
+      ...open,
+      name: 'Health',
+      summary: 'Whether the process answers',
+      paths: ['/health', '/ping'],
+      replies: { 200: healthSchema },
+      handle: () => Promise.resolve({ body: HEALTHY }),
+    }),
+    defineRoute({
+      ...open,
+      name: 'Readiness',
+      summary: 'Whether the server reaches its database, has the master key, and is not stopping',
+      paths: ['/ready'],
+      replies: { 200: healthSchema },
+      async handle({ services: { store, keyring, stopping } }) {
+        if (stopping.aborted) throw unavailable('the server is stopping');
+        const head = await readHead(store.reader).catch((cause: unknown) => {
+          throw unavailable('the server cannot reach its database', cause);
+        });
+        await keyring.keysFor(head);
+        return { body: HEALTHY };
+      },
+    }),
+    defineRoute({
+      ...open,
+      name: 'Metrics',
+      summary: 'Metrics for Prometheus',
+      paths: ['/metrics'],
+      replies: { 200: 'text' },
+      handle: async ({ services: { metrics } }) => ({
+        headers: { 'Content-Type': metrics.registry.contentType },
+        text: await metrics.registry.metrics(),
+      }),
+    }),
+    defineRoute({
+      ...open,
+      name: 'OpenApi',
+      summary: 'This document',
+      paths: ['/openapi.json'],
+      replies: { 200: z.looseObject({ openapi: z.string() }) },
+      handle: () => Promise.resolve({ body: (document ??= openApiDocument(allRoutes())) }),
+    }),
+  ];
+}

@@ -1,0 +1,37 @@
+import { explain } from '../common/errors.js';
+import { pruneAuditTrail, pruneHistory, pruneSignatures, pruneTokens } from './domain/pruning.js';
+import type { Services } from './domain/services.js';
+
+export interface Job {
+  name: string;
+  /** From the end of one run to the start of the next. The first run is at start-up. */
+  everySeconds: number;
+  /** Other servers run it too. It should return soon after `services.stopping` aborts. */
+  run(services: Services): Promise<void>;
+}
+
+export const JOBS: Job[] = [
+  { name: 'summarise-refusals', everySeconds: 60, run: ({ refusals }) => refusals.summarise() },
+  { name: 'prune-signatures', everySeconds: 60, run: pruneSignatures },
+  { name: 'prune-history', everySeconds: 60, run: pruneHistory },
+  { name: 'prune-tokens', everySeconds: 60, run: pruneTokens },
+  { name: 'prune-audit', everySeconds: 600, run: pruneAuditTrail },
+];
+
+async function repeat(job: Job, services: Services): Promise<void> {
+  const { clock, log, stopping } = services;
+  while (!stopping.aborted) {
+    try {
+      await job.run(services);
+    } catch (error) {
+      const cause = error instanceof Error && error.cause ? explain(error.cause) : undefined;
+      log.error({ job: job.name, cause }, explain(error));
+    }
+    await clock.sleep(job.everySeconds * 1000, stopping).catch(() => undefined);
+  }
+}
+
+/** Resolves once the server is stopping and no job is running. */
+export async function runJobs(services: Services): Promise<void> {
+  await Promise.all(JOBS.map((job) => repeat(job, services)));
+}

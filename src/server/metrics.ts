@@ -1,0 +1,54 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { readHead } from './store/audit.js';
+import { countCards } from './store/cards.js';
+import type { Db } from './store/tables.js';
+
+export interface Metrics {
+  registry: Registry;
+  observe(route: string, status: number, seconds: number): void;
+}
+
+/** No label comes from a request's text, so no client can add series. */
+export function createMetrics(db: Db): Metrics {
+  const registry = new Registry();
+  const registers = [registry];
+  const requests = new Counter({
+    name: 'kbmapi_requests_total',
+    help: 'Requests answered. PIN releases are those of GetTokenPin with status 200.',
+    labelNames: ['route', 'status'],
+    registers,
+  });
+  const durations = new Histogram({
+    name: 'kbmapi_request_duration_seconds',
+    help: 'From a complete request to the start of its reply.',
+    labelNames: ['route'],
+    buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10],
+    registers,
+  });
+  const gauge = (name: string, help: string, read: () => Promise<number>) =>
+    new Gauge({
+      name,
+      help,
+      registers,
+      async collect() {
+        // The other metrics matter most when the database is down.
+        this.set(await read().catch(() => Number.NaN));
+      },
+    });
+  gauge('kbmapi_cards', 'Registered cards.', () => countCards(db));
+  gauge(
+    'kbmapi_audit_sequence',
+    'The number of the last audit record. It never falls but by a restore.',
+    async () => (await readHead(db)).sequence,
+  );
+  gauge('process_resident_memory_bytes', 'Resident memory.', () =>
+    Promise.resolve(process.memoryUsage.rss()),
+  );
+  return {
+    registry,
+    observe(route, status, seconds) {
+      requests.inc({ route, status });
+      durations.observe({ route }, seconds);
+    },
+  };
+}

@@ -1,0 +1,78 @@
+import { setMaxListeners } from 'node:events';
+import type { Random } from '../common/bytes.js';
+import type { Clock } from '../common/clock.js';
+import { explain, KbmError } from '../common/errors.js';
+import type { Logger } from '../common/log.js';
+import { openDatabase } from './database.js';
+import { readAttestationCas } from './domain/attestation.js';
+import { Ledger } from './domain/ledger.js';
+import { RefusalLog } from './domain/refusals.js';
+import type { Services } from './domain/services.js';
+import { type App, buildApp } from './http/app.js';
+import { type Listener, listen } from './http/listen.js';
+import { ROUTES } from './http/routes.js';
+import { runJobs } from './jobs.js';
+import { createMetrics } from './metrics.js';
+import type { Settings } from './settings.js';
+
+export interface ServerOptions {
+  settings: Settings;
+  clock: Clock;
+  random: Random;
+  log: Logger;
+}
+
+export interface RunningServer {
+  /** In the order of the `listen` setting. */
+  urls: string[];
+  services: Services;
+  /** Finishes the requests in progress and closes the database. It may be called more than once. */
+  stop(): Promise<void>;
+}
+
+async function openServices(options: ServerOptions, stopping: AbortSignal): Promise<Services> {
+  const { settings, clock, random, log } = options;
+  const attestationCas = await readAttestationCas(settings);
+  const { store, keyring, migrations } = await openDatabase(settings, random);
+  if (migrations.length > 0) log.info({ migrations }, 'migrated the database');
+  const ledger = new Ledger(store, keyring, clock);
+  const refusals = new RefusalLog(ledger, clock);
+  const metrics = createMetrics(store.reader);
+  return { ...options, store, keyring, ledger, refusals, metrics, attestationCas, stopping };
+}
+
+/** Resolves once every address is being served. */
+export async function startServer(options: ServerOptions): Promise<RunningServer> {
+  const { settings, log } = options;
+  if (settings.listen.length === 0) throw new KbmError('BadSetting', 'the "listen" setting names no address');
+  const stopping = new AbortController();
+  setMaxListeners(0, stopping.signal);
+  const services = await openServices(options, stopping.signal);
+  const listeners: Listener[] = [];
+  let app: App | undefined;
+  let jobs: Promise<void> | undefined;
+
+  async function stop(): Promise<void> {
+    stopping.abort();
+    await Promise.all(listeners.map((listener) => listener.close()));
+    await Promise.all([app?.settle(), jobs]);
+    await services.refusals.summarise().catch((error: unknown) => log.error(explain(error)));
+    await services.ledger.settle();
+    await services.store.close();
+  }
+
+  try {
+    app = await buildApp(services, ROUTES);
+    for (const url of settings.listen) {
+      listeners.push(await listen(services, url, app.listener));
+      if (url.protocol === 'http:')
+        log.warn(`port ${url.port || 80} has no TLS: a listener can read PINs there`);
+    }
+    jobs = runJobs(services);
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+  let stopped: Promise<void> | undefined;
+  return { urls: listeners.map(({ url }) => url), services, stop: () => (stopped ??= stop()) };
+}

@@ -1,0 +1,103 @@
+import { existsSync } from 'node:fs';
+import { isIP } from 'node:net';
+import { join } from 'node:path';
+import { KbmError } from '../common/errors.js';
+import { LOG_LEVELS, type LogLevel } from '../common/log.js';
+import {
+  loadSettings,
+  type SettingSources,
+  type SettingsOf,
+  type SettingType,
+  settingTypes,
+} from '../common/settings.js';
+import { isPostgresUrl } from './store/store.js';
+
+export const SETTINGS_FILE = 'settings.json';
+
+const { boolean, duration, integer, list, oneOf, path, text } = settingTypes;
+const DAY = 86_400;
+
+export const databaseType: SettingType<string> = {
+  expected: 'a postgres:// URL or the path of a SQLite file',
+  parse(value, folder) {
+    const location = text.parse(value) ?? '';
+    if (isPostgresUrl(location)) return location;
+    const file = location.replace(/^(sqlite|file):(\/\/)?/i, '');
+    return /^[a-z][\w+.-]*:\/\/|^:memory:$/i.test(file) ? undefined : path.parse(file, folder);
+  },
+};
+
+const listenType: SettingType<URL> = {
+  expected: 'an address such as https://0.0.0.0:8443',
+  parse(value) {
+    const address = text.parse(value) ?? '';
+    const url = URL.parse(address.includes('://') ? address : `https://${address}`);
+    return url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/` ? url : undefined;
+  },
+};
+
+const networkType: SettingType<string> = {
+  expected: 'an IP address or a network such as 10.0.0.0/24',
+  parse(value) {
+    const [network, address = '', bits = '0'] =
+      /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(text.parse(value) ?? '') ?? [];
+    return isIP(address) && Number(bits) <= (isIP(address) === 4 ? 32 : 128) ? network : undefined;
+  },
+};
+
+/** In seconds. A bare number counts days, as the specification has it: read as seconds, 15 would lose the history. */
+const retentionType: SettingType<number> = {
+  expected: 'a number of days, or a duration such as 90s, 12h or 15d',
+  parse: (value) => duration.parse(text.parse(value)?.replace(/\d$/, '$&d')),
+};
+
+const none: string[] = [];
+
+function settingsSpec(dir: string) {
+  const file = (variable: string, name: string) => ({
+    type: path,
+    env: [variable],
+    default: join(dir, name),
+  });
+  const flag = (...env: string[]) => ({ type: boolean, env, default: false });
+  return {
+    database: { type: databaseType, env: ['KBMAPI_DATABASE'], default: join(dir, 'kbmapi.db') },
+    masterKey: file('KBMAPI_MASTER_KEY_FILE', 'master.key'),
+    listen: { type: list(listenType), env: ['KBMAPI_LISTEN'], default: [new URL('https://0.0.0.0:8443')] },
+    tlsCertificate: file('KBMAPI_TLS_CERTIFICATE', 'server.pem'),
+    tlsKey: file('KBMAPI_TLS_KEY', 'server.key'),
+    strictSignatures: flag('KBMAPI_STRICT_SIGNATURES'),
+    trustedNetworks: { type: list(networkType), env: ['KBMAPI_TRUSTED_NETWORKS'], default: none },
+    trustedProxies: { type: list(networkType), env: ['KBMAPI_TRUSTED_PROXIES'], default: none },
+    recoveryTokenDuration: { type: duration, env: ['KBMAPI_RECOVERY_TOKEN_DURATION'], default: DAY },
+    historyDuration: { type: retentionType, env: ['KBMAPI_HISTORY_DURATION'], default: 15 * DAY },
+    auditDuration: { type: retentionType, env: ['KBMAPI_AUDIT_DURATION'], default: 365 * DAY },
+    attestationCa: { type: list(path), env: ['KBMAPI_ATTESTATION_CA'], default: none },
+    // The specification uses both names.
+    requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),
+    requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
+    requestTimeout: { type: duration, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
+    maxConnections: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS'], default: 30_000 },
+    logLevel: { type: oneOf<LogLevel>(...LOG_LEVELS), env: ['KBMAPI_LOG_LEVEL'], default: 'info' },
+  };
+}
+
+export type Settings = SettingsOf<ReturnType<typeof settingsSpec>>;
+export type Overrides = Omit<SettingSources, 'file'>;
+
+/** The settings of a folder that has no settings file yet. */
+export function initialSettings(dir: string, overrides: Overrides): Promise<Settings> {
+  return loadSettings(settingsSpec(dir), overrides);
+}
+
+export async function readSettings(dir: string, overrides: Overrides = {}): Promise<Settings> {
+  const file = join(dir, SETTINGS_FILE);
+  if (existsSync(file)) return loadSettings(settingsSpec(dir), { file, ...overrides });
+  throw new KbmError(
+    'NotInitialised',
+    `${dir} is not a server's folder: it has no readable ${SETTINGS_FILE}`,
+    {
+      hint: 'Check --dir, or make the folder with "kbmapi init".',
+    },
+  );
+}
