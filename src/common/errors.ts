@@ -37,3 +37,7 @@ export function messageOf(error: unknown): string {
 export function explain(error: unknown): string {
   return error instanceof KbmError && error.hint ? `${error.message}. ${error.hint}` : messageOf(error);
 }
+
+export function toError(thrown: unknown): Error {
+  return thrown instanceof Error ? thrown : new Error(String(thrown));
+}

@@ -1,5 +1,5 @@
 import { createPrivateKey, createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
-import { hasCode, KbmError, messageOf } from './errors.js';
+import { KbmError, messageOf } from './errors.js';
 import { readText } from './files.js';
 import { formatPem, parsePem } from './pem.js';
 import { parseSshBlob, parseSshKey } from './ssh-key.js';
@@ -42,7 +42,14 @@ function naming<T>(path: string, parse: () => T): T {
 
 /** Reads a PKCS#8, PKCS#1, SEC1 or OpenSSH private key, encrypted or not. */
 export async function readPrivateKey(path: string, askPassphrase?: AskPassphrase): Promise<KeyObject> {
-  const text = await readText(path);
+  return parsePrivateKey(await readText(path), path, askPassphrase);
+}
+
+async function parsePrivateKey(
+  text: string,
+  path: string,
+  askPassphrase?: AskPassphrase,
+): Promise<KeyObject> {
   const found = naming(path, () => findPrivateKey(text));
   if (!found) {
     throw new KbmError('BadKey', `${path} holds no private key`, {
@@ -78,12 +85,12 @@ export async function readPublicKey(path: string): Promise<KeyObject> {
   return naming(path, () => parsePublicKey(text));
 }
 
-/** The public half of whichever half the file holds. */
-export async function readEitherKey(path: string, askPassphrase?: AskPassphrase): Promise<KeyObject> {
-  try {
-    return await readPublicKey(path);
-  } catch (error) {
-    if (!hasCode(error, 'BadKey') || !(await readText(path)).includes('PRIVATE KEY')) throw error;
-    return createPublicKey(await readPrivateKey(path, askPassphrase));
-  }
+/** The public half of whichever half the text of the file at `path` holds. */
+export async function parseEitherKey(
+  text: string,
+  path: string,
+  askPassphrase?: AskPassphrase,
+): Promise<KeyObject> {
+  if (!text.includes('PRIVATE KEY')) return naming(path, () => parsePublicKey(text));
+  return createPublicKey(await parsePrivateKey(text, path, askPassphrase));
 }
