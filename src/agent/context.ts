@@ -1,0 +1,30 @@
+import type { KbmapiClient } from '../client/client.js';
+import type { Random } from '../common/bytes.js';
+import type { Clock } from '../common/clock.js';
+import type { CardSource } from '../piv/transport.js';
+
+/** What work with cards needs, on a node or on a holder's laptop. */
+export interface CardContext {
+  cards: CardSource;
+  /** A serial, a GUID or a reader's name. Without it, any card that fits will do. */
+  selector?: string | undefined;
+  random: Random;
+  clock: Clock;
+  /** Tells the user of a step that has been taken. */
+  progress(message: string): void;
+}
+
+/** Runs a job while no other kbm process on the node does. Not re-entrant. */
+export type NodeLock = <T>(job: () => Promise<T>) => Promise<T>;
+
+export interface NodeContext extends CardContext {
+  /** Functions, because some jobs need no server, and most need no UUID. */
+  api(): Promise<KbmapiClient>;
+  nodeUuid(): Promise<string>;
+  lock: NodeLock;
+  /** Digests of PINs that a card has refused. They are never sent again while this process lives. */
+  refusedPins: Set<string>;
+  /** Only ever set by a person, who has checked that the server holds the right PIN. */
+  useLastTry?: boolean | undefined;
+  signal?: AbortSignal | undefined;
+}

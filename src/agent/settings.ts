@@ -1,0 +1,40 @@
+import { existsSync } from 'node:fs';
+import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../common/settings.js';
+import { normalizeUuid } from '../protocol/identifiers.js';
+
+export const DEFAULT_SETTINGS_FILE = '/etc/kbm/kbmd.json';
+
+const { boolean, list, path, text, oneOf } = settingTypes;
+
+const uuid: SettingType<string> = {
+  expected: 'a UUID, such as 15966912-8fad-41cd-bd82-abe6468354b5',
+  parse: (value) => (typeof value === 'string' ? normalizeUuid(value) : undefined),
+};
+
+/** Shared by kbmd and kbmadm, so that both act on the same card and volumes. */
+const NODE_SETTINGS = {
+  url: { type: list(text), env: ['KBMAPI_URL'] },
+  ca: { type: path, env: ['KBMAPI_CA'] },
+  card: { type: text, env: ['KBM_CARD'] },
+  cnUuid: { type: uuid, env: ['KBM_CN_UUID'] },
+  volumes: { type: list(text), env: ['KBM_VOLUMES'] },
+  open: { type: boolean, env: ['KBM_OPEN'], default: true },
+  lockFile: { type: path, env: ['KBM_LOCK_FILE'] },
+  logLevel: {
+    type: oneOf('debug', 'info', 'warn', 'error', 'silent'),
+    env: ['KBM_LOG_LEVEL'],
+    default: 'info' as const,
+  },
+};
+
+export type NodeSettings = SettingsOf<typeof NODE_SETTINGS>;
+
+export function loadNodeSettings(
+  file: string | undefined,
+  env: NodeJS.ProcessEnv,
+  flags: Record<string, unknown>,
+): Promise<NodeSettings> {
+  const named = file ?? (env.KBM_CONFIG || undefined);
+  const usual = existsSync(DEFAULT_SETTINGS_FILE) ? DEFAULT_SETTINGS_FILE : undefined;
+  return loadSettings(NODE_SETTINGS, { file: named ?? usual, env, flags });
+}
