@@ -1,0 +1,147 @@
+// Brings one volume to the eboxes that it should hold. Enrolment, rotation and replacement are all this.
+import { secretsEqual } from '../common/bytes.js';
+import { ecFromKeyObject } from '../common/ec.js';
+import { KbmError } from '../common/errors.js';
+import { parseEbox } from '../ebox/ebox.js';
+import { encodeTemplate } from '../ebox/template.js';
+import { SLOTS } from '../piv/slots.js';
+import type { DesiredState } from '../protocol/schemas/desired-state.js';
+import type { SealedKey, Volume, VolumeState } from '../volume/volume.js';
+import { readPublicKey } from './card/contents.js';
+import { explainUnknownCard, type NodeCard } from './card/node-card.js';
+import { isUnfinished } from './card/survey.js';
+import type { NodeContext } from './context.js';
+import type { Keyring, WorkingKey } from './keyring.js';
+import { holdersOf, primaryParts, type Recipe, recipeFrom, Sealer, tokenUuidOf } from './node-ebox.js';
+
+export interface Target {
+  /** The server's name for this state. */
+  version: string;
+  active: Recipe;
+  staged: Recipe | undefined;
+}
+
+export function targetFrom({ version, active, staged }: DesiredState): Target {
+  return { version, active: recipeFrom(active), staged: staged && recipeFrom(staged) };
+}
+
+export async function fetchTarget(
+  context: NodeContext,
+  card: NodeCard,
+  query: { renew?: boolean; version?: string; wait?: number } = {},
+): Promise<Target> {
+  const api = await context.api();
+  try {
+    return targetFrom(
+      await api.getDesiredState(card.guid, query, { signer: card.signer, signal: context.signal }),
+    );
+  } catch (error) {
+    throw explainUnknownCard(error, card.guid);
+  }
+}
+
+function claimsToBe(bytes: Buffer | undefined, guid: string, recipe: Recipe | undefined): boolean {
+  if (!bytes || !recipe) return !bytes && !recipe;
+  const ebox = parseEbox(bytes);
+  return (
+    primaryParts(ebox)[0]?.guid === guid &&
+    tokenUuidOf(ebox) === recipe.tokenUuid &&
+    holdersOf(ebox)?.equals(encodeTemplate(recipe.holders)) === true
+  );
+}
+
+/** Judged without the PIN, so that a node at rest never asks for it. */
+export function isAtTarget(state: VolumeState, guid: string, target: Target): boolean {
+  try {
+    return (
+      !state.untidy &&
+      claimsToBe(state.active, guid, target.active) &&
+      claimsToBe(state.staged, guid, target.staged)
+    );
+  } catch (error) {
+    if (error instanceof KbmError) return false;
+    throw error;
+  }
+}
+
+/** Seals to one card and writes to volumes, for the length of one job. */
+export class Converger {
+  #sealer: Promise<Sealer> | undefined;
+  readonly card: NodeCard;
+
+  constructor(
+    private readonly context: NodeContext,
+    private readonly keyring: Keyring,
+    card: NodeCard,
+  ) {
+    this.card = keyring.add(card);
+  }
+
+  sealer(): Promise<Sealer> {
+    return (this.#sealer ??= this.card.use(async (card) => {
+      if (await isUnfinished(card, this.context)) {
+        throw new KbmError(
+          'CardUnfinished',
+          `card ${this.card.guid} still has the factory's management key`,
+          {
+            hint: "Run 'kbmadm provision' to finish it.",
+          },
+        );
+      }
+      const key = await readPublicKey(card, SLOTS.keyManagement);
+      const publicKey = key && ecFromKeyObject(key);
+      if (!publicKey) throw new KbmError('ForeignCard', `card ${this.card.guid} has no EC key in slot 9d`);
+      return new Sealer(this.card.identity, this.card.key(SLOTS.keyManagement, publicKey));
+    }));
+  }
+
+  /** The card has opened the ebox before anything is written. */
+  async seal(recipe: Recipe, keptKey?: Buffer): Promise<SealedKey> {
+    const sealed = await (await this.sealer()).seal(recipe, keptKey);
+    if (!secretsEqual(await this.keyring.open(sealed.ebox), sealed.key)) {
+      throw new KbmError(
+        'SealFailed',
+        'the card did not open the new ebox to its key, so it was not written',
+      );
+    }
+    return sealed;
+  }
+
+  /** If a cut left the staged ebox as the one that works, makes it the active one before anything can replace it. */
+  async settle(volume: Volume, working: WorkingKey): Promise<VolumeState> {
+    const state = await volume.inspect();
+    const stagedWorks =
+      working.ebox && state.staged?.equals(working.ebox) && !state.active?.equals(working.ebox);
+    if (stagedWorks) await volume.activate(working.key, working.key);
+    return stagedWorks ? volume.inspect() : state;
+  }
+
+  /** Returns the ebox that is now staged. */
+  async stage(volume: Volume, state: VolumeState, key: Buffer, recipe: Recipe): Promise<SealedKey> {
+    const sealed = await this.seal(recipe, volume.canChangeKey ? undefined : key);
+    if (!state.staged?.equals(sealed.ebox)) await volume.stage(sealed.ebox, key);
+    return sealed;
+  }
+
+  async converge(
+    volume: Volume,
+    working: WorkingKey,
+    target: Pick<Target, 'active' | 'staged'>,
+  ): Promise<void> {
+    let state = await this.settle(volume, working);
+    let { key } = working;
+    const active = await this.seal(target.active, volume.canChangeKey ? undefined : key);
+    if (!state.active?.equals(active.ebox)) {
+      await this.stage(volume, state, key, target.active);
+      await volume.activate(key, active.key);
+      key = active.key;
+      state = await volume.inspect();
+    }
+    if (state.untidy) {
+      await volume.tidy(key);
+      state = await volume.inspect();
+    }
+    if (target.staged) await this.stage(volume, state, key, target.staged);
+    else if (state.staged) await volume.unstage(key);
+  }
+}

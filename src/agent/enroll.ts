@@ -1,0 +1,196 @@
+import { secretsEqual } from '../common/bytes.js';
+import { hasCode, KbmError } from '../common/errors.js';
+import { decodeText } from '../common/text.js';
+import type { SealedKey, Volume, VolumeState } from '../volume/volume.js';
+import { noCard } from './card/access.js';
+import type { NodeContext } from './context.js';
+import { Converger, fetchTarget, type Target } from './converge.js';
+import { eboxesOf, Keyring, type WorkingKey } from './keyring.js';
+import { eboxSize } from './node-ebox.js';
+import { provisionCard, requireRecoveryConfiguration } from './provision.js';
+
+export interface EnrollOptions {
+  /** Start afresh, destroying what the volume holds. */
+  format: boolean;
+  /** What opens the volume today. Called only when it is needed; undefined if the user has none to give. */
+  existingKey(volume: Volume): Promise<Buffer | undefined>;
+  /** Throws unless the user agrees. */
+  confirm(question: string): Promise<void>;
+}
+
+interface Plan {
+  volume: Volume;
+  state: VolumeState;
+  format: boolean;
+  /** Opens the volume; for a new file, the key to keep in it. */
+  key?: Buffer | undefined;
+}
+
+/** The bytes as they are, as cryptsetup reads them, or else as the one line of text that an editor saved. */
+async function acceptedKey(volume: Volume, given: Buffer): Promise<Buffer> {
+  const line = Buffer.from(decodeText(given).replace(/\n+$/, ''));
+  for (const key of line.equals(given) ? [given] : [given, line]) {
+    if (key.length > 0 && (await volume.accepts(key))) return key;
+  }
+  throw new KbmError('WrongKey', `the key that was given does not open ${volume.name}`);
+}
+
+/** Every refusal that needs neither the card nor the server. */
+async function plan(volume: Volume, options: EnrollOptions): Promise<Plan> {
+  const state = await volume.inspect();
+  if (options.format) return { volume, state, format: true };
+  if (state.contents === 'blank' && !volume.canChangeKey) {
+    return { volume, state, format: true, key: await options.existingKey(volume) };
+  }
+  if (state.contents !== 'encrypted') {
+    throw new KbmError(
+      'NotEncrypted',
+      `${volume.name} cannot be enrolled as it is: it holds ${state.description}`,
+      {
+        hint: 'kbm needs LUKS2 or an encrypted dataset. --format makes one, and destroys what is there.',
+      },
+    );
+  }
+  if (eboxesOf(state).length > 0) return { volume, state, format: false };
+  const given = await options.existingKey(volume);
+  if (!given) {
+    throw new KbmError(
+      'KeyNeeded',
+      `${volume.name} is encrypted, and enrolling it takes a key that opens it`,
+      {
+        hint: 'Give one with --key-file FILE, or run this at a terminal to type its passphrase.',
+      },
+    );
+  }
+  return { volume, state, format: false, key: await acceptedKey(volume, given) };
+}
+
+/** For a volume that has eboxes: the card's own, one left by a cut, or somebody else's. */
+async function keyDespiteEboxes(
+  keyring: Keyring,
+  { volume, state }: Plan,
+  options: EnrollOptions,
+): Promise<WorkingKey> {
+  try {
+    return await keyring.keyOf(volume, state);
+  } catch (error) {
+    const isNotOurs = hasCode(error, 'WrongKey', 'WrongCard', 'CardUnknown', 'NoPrimary', 'DamagedEbox');
+    const given = isNotOurs ? await options.existingKey(volume) : undefined;
+    if (!given) throw error;
+    const key = await acceptedKey(volume, given);
+    if (state.active)
+      await options.confirm(`${volume.name} has an ebox that this card does not open. Replace it?`);
+    return { key };
+  }
+}
+
+interface Session {
+  keyring: Keyring;
+  converger: Converger;
+  target: Target;
+}
+
+async function beginSession(context: NodeContext): Promise<Session> {
+  const keyring = new Keyring(context);
+  const converger = new Converger(context, keyring, (await provisionCard(context)).card);
+  return { keyring, converger, target: await fetchTarget(context, converger.card) };
+}
+
+/** A real unlock: the ebox is read back from the volume and opened by the card, and the volume takes its key. */
+async function proveUnlock(context: NodeContext, { converger }: Session, volume: Volume): Promise<void> {
+  const keyring = new Keyring(context);
+  keyring.add(converger.card);
+  await keyring.keyOf(volume, { ...(await volume.inspect()), staged: undefined, foreign: [] });
+}
+
+function isUnchanged(before: VolumeState, now: VolumeState): boolean {
+  return before.description === now.description && secretsEqual(before.active ?? '', now.active ?? '');
+}
+
+async function warnOfOtherKeys(context: NodeContext, volume: Volume, before: WorkingKey): Promise<void> {
+  if (!before.ebox && (await volume.otherWaysIn()).length === 0) {
+    context.progress(`${volume.name} has room for one key, so the one that was given no longer opens it`);
+  }
+  if ((await volume.inspect()).foreign.length > 0) {
+    context.progress(`pivy's ebox stays on ${volume.name}, and whoever opens that still opens the volume`);
+  }
+}
+
+async function carryOut(
+  context: NodeContext,
+  session: Session,
+  planned: Plan,
+  options: EnrollOptions,
+): Promise<void> {
+  const { keyring, converger, target } = session;
+  const { volume, key } = planned;
+  const state = await volume.inspect();
+  if (!planned.format) {
+    const working = key ? { key } : await keyDespiteEboxes(keyring, { ...planned, state }, options);
+    await converger.converge(volume, working, target);
+    return warnOfOtherKeys(context, volume, working);
+  }
+  const sealed = await converger.seal(target.active, key);
+  if (state.contents !== 'blank' && !isUnchanged(planned.state, state)) {
+    throw new KbmError(
+      'VolumeChanged',
+      `${volume.name} has changed since it was looked at, and was not formatted`,
+    );
+  }
+  await volume.format(sealed);
+  await converger.converge(volume, sealed, target);
+}
+
+/** Provisions the card if it is new. Whatever can be refused is refused before the card or a volume is written. */
+export async function enroll(
+  context: NodeContext,
+  volumes: Volume[],
+  options: EnrollOptions,
+): Promise<string> {
+  const plans: Plan[] = [];
+  for (const volume of volumes) plans.push(await plan(volume, options));
+  if ((await context.cards.readers()).length === 0) throw noCard(context.selector);
+  const size = eboxSize((await requireRecoveryConfiguration(context)).template);
+  for (const { volume, state, format } of plans) {
+    if (!format && !state.active && !state.staged) await volume.checkRoom(size);
+    if (format) await volume.checkFormat(size);
+    if (format && state.contents !== 'blank') {
+      await options.confirm(`${volume.name} holds ${state.description}. Destroy it?`);
+    }
+  }
+  return context.lock(async () => {
+    const session = await beginSession(context);
+    for (const planned of plans) {
+      await carryOut(context, session, planned, options);
+      await proveUnlock(context, session, planned.volume);
+      context.progress(`Enrolled ${planned.volume.name}, and checked that the card opens it`);
+    }
+    return session.converger.card.guid;
+  });
+}
+
+/** As `enroll`, for a volume that `create` makes together with its ebox, such as a pool. */
+export async function enrollNew(
+  context: NodeContext,
+  volume: Volume,
+  create: (sealed: SealedKey) => Promise<unknown>,
+): Promise<void> {
+  const existing = await volume.inspect().catch((error: unknown) => {
+    if (!hasCode(error, 'VolumeNotFound')) throw error;
+  });
+  if (existing && !existing.active) {
+    throw new KbmError('VolumeExists', `${volume.name} exists already`, {
+      hint: "To seal it to the card, use 'kbmadm enroll'.",
+    });
+  }
+  await context.lock(async () => {
+    const session = await beginSession(context);
+    const sealed = await session.converger.seal(session.target.active);
+    if (!existing) await create(sealed);
+    // One that exists is the work of an earlier run, as long as the card opens it.
+    const working = existing ? await session.keyring.keyOf(volume, existing) : sealed;
+    await session.converger.converge(volume, working, session.target);
+    await proveUnlock(context, session, volume);
+    context.progress(`${existing ? 'Found' : 'Created'} ${volume.name}, and checked that the card opens it`);
+  });
+}
