@@ -1,0 +1,140 @@
+// Rotation by hand, with the steps of Triton's kbmadm, which its cn-agent calls. kbmd needs none of this.
+import { secretsEqual } from '../common/bytes.js';
+import { hasCode, KbmError } from '../common/errors.js';
+import { parseEbox } from '../ebox/ebox.js';
+import { encodeTemplate, type Template } from '../ebox/template.js';
+import { configurationIds } from '../protocol/identifiers.js';
+import type { Volume, VolumeState } from '../volume/volume.js';
+import type { NodeCard } from './card/node-card.js';
+import type { NodeContext } from './context.js';
+import { Converger } from './converge.js';
+import { eboxesOf, Keyring } from './keyring.js';
+import { makeRecipe, tokenUuidOf } from './node-ebox.js';
+import { inspectAll, noVolumes } from './sync.js';
+
+interface Step {
+  volume: Volume;
+  state: VolumeState;
+  key: Buffer;
+}
+
+/** Opens every volume before any is changed. */
+async function begin(context: NodeContext, volumes: Volume[]) {
+  const { inspected, failures } = await inspectAll(volumes);
+  if (failures[0]) throw failures[0].error;
+  if (inspected.length === 0) throw noVolumes();
+  const keyring = new Keyring(context);
+  const card = await keyring.presentCard(inspected.flatMap(({ state }) => eboxesOf(state)));
+  const converger = new Converger(context, keyring, card);
+  const steps: Step[] = [];
+  for (const { volume, state } of inspected) {
+    const working = await keyring.keyOf(volume, state);
+    steps.push({ volume, key: working.key, state: await converger.settle(volume, working) });
+  }
+  return { keyring, converger, steps };
+}
+
+async function issueToken(context: NodeContext, card: NodeCard, template: Template): Promise<Buffer> {
+  const api = await context.api();
+  const { uuid } = configurationIds(encodeTemplate(template));
+  if (!(await api.getConfiguration(uuid))) {
+    throw new KbmError('NoSuchConfiguration', `the server has no recovery configuration ${uuid}`, {
+      hint: "Add the template with 'kbmctl recovery add' first.",
+    });
+  }
+  const { token } = await api.createRecoveryToken(
+    card.guid,
+    { recovery_configuration: uuid },
+    { signer: card.signer },
+  );
+  return Buffer.from(token, 'base64');
+}
+
+/**
+ * Marks the token as staged or active, so that the server keeps it. Unlike a full report this says nothing of the
+ * volumes that were not named. A token that the caller supplied may be unknown to the server, and is the caller's to report.
+ */
+async function markToken(
+  context: NodeContext,
+  card: NodeCard,
+  ebox: Buffer | undefined,
+  mark: 'staged' | 'activated',
+) {
+  const uuid = ebox && tokenUuidOf(parseEbox(ebox));
+  if (!uuid) return;
+  const body = { [mark]: new Date(context.clock.now()).toISOString() };
+  try {
+    await (await context.api()).updateRecoveryToken(card.guid, uuid, body, { signer: card.signer });
+  } catch (error) {
+    if (!hasCode(error, 'ResourceNotFound')) throw error;
+    context.progress(
+      "The server does not know this ebox's recovery token, so it will not authorise a replacement",
+    );
+  }
+}
+
+export interface AddOptions {
+  template: Template;
+  /** Without it, the server issues one. */
+  token?: Buffer | undefined;
+  activate?: boolean | undefined;
+}
+
+export function addRecovery(context: NodeContext, volumes: Volume[], options: AddOptions): Promise<void> {
+  return context.lock(async () => {
+    const { converger, steps } = await begin(context, volumes);
+    const { card } = converger;
+    const recipe = makeRecipe(
+      options.template,
+      options.token ?? (await issueToken(context, card, options.template)),
+    );
+    let ebox: Buffer | undefined;
+    for (const { volume, state, key } of steps) {
+      const sealed = await converger.stage(volume, state, key, recipe);
+      const activate = options.activate === true || !state.active;
+      if (activate) await volume.activate(key, sealed.key);
+      context.progress(`${activate ? 'Activated' : 'Staged'} the new holders on ${volume.name}`);
+      ebox = sealed.ebox;
+    }
+    if (options.activate || !options.token)
+      await markToken(context, card, ebox, options.activate ? 'activated' : 'staged');
+  });
+}
+
+export function activateRecovery(context: NodeContext, volumes: Volume[]): Promise<void> {
+  return context.lock(async () => {
+    const { keyring, converger, steps } = await begin(context, volumes);
+    for (const { volume, state, key } of steps) {
+      if (!state.staged) {
+        context.progress(`Nothing is staged on ${volume.name}`);
+        continue;
+      }
+      const newKey = await keyring.open(state.staged);
+      // Anybody who can write to the disk can stage an ebox whose key they know.
+      const expected = volume.canChangeKey ? await (await converger.sealer()).expectedKey(state.staged) : key;
+      if (!expected || !secretsEqual(newKey, expected)) {
+        throw new KbmError(
+          'ForgedEbox',
+          `the ebox staged on ${volume.name} was not made by kbm with this card`,
+          {
+            hint: "Stage the template again with 'kbmadm recovery add'.",
+          },
+        );
+      }
+      await volume.activate(key, newKey);
+      context.progress(`Activated the staged holders on ${volume.name}`);
+    }
+    await markToken(context, converger.card, (await steps[0]?.volume.inspect())?.active, 'activated');
+  });
+}
+
+export function cancelRecovery(context: NodeContext, volumes: Volume[]): Promise<void> {
+  return context.lock(async () => {
+    for (const { volume, state, key } of (await begin(context, volumes)).steps) {
+      if (state.staged) await volume.unstage(key);
+      context.progress(
+        state.staged ? `Dropped the staged holders of ${volume.name}` : `Nothing is staged on ${volume.name}`,
+      );
+    }
+  });
+}

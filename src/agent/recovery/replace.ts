@@ -1,0 +1,116 @@
+import { hasCode, KbmError } from '../../common/errors.js';
+import type { Card } from '../../protocol/schemas/cards.js';
+import { hmacSigner } from '../../protocol/signature.js';
+import { noCard } from '../card/access.js';
+import { identityOf, NodeCard } from '../card/node-card.js';
+import { chooseCardToSetUp, surveyCards } from '../card/survey.js';
+import type { NodeContext } from '../context.js';
+import { Converger, fetchTarget } from '../converge.js';
+import { Keyring, type WorkingKey } from '../keyring.js';
+import {
+  cardOnRecord,
+  type Register,
+  requireRecoveryConfiguration,
+  resumeCard,
+  setUpCard,
+} from '../provision.js';
+import { cardsNamedBy } from '../registration.js';
+import { forEachVolume, type Inspected, report, type VolumeFailure } from '../sync.js';
+
+export interface Recovered extends Inspected {
+  working: WorkingKey;
+}
+
+export interface Replacement {
+  recovered: Recovered[];
+  /** From the recovered eboxes. */
+  tokens: Buffer[];
+  /** The node's other volumes, which keep it from being reported as done. */
+  failures: VolumeFailure[];
+  confirm(question: string): Promise<void>;
+}
+
+function cannotReplace(guid: string, reason: string): KbmError {
+  return new KbmError('CannotReplace', `card ${guid} cannot be replaced: ${reason}`, {
+    hint: `If that card is gone, have an operator run 'kbmctl pivtoken remove ${guid}', then recover again.`,
+  });
+}
+
+function registerInPlaceOf(context: NodeContext, lost: Card, tokens: Buffer[]): Register {
+  return async (_card, registration) => {
+    const api = await context.api();
+    for (const token of tokens) {
+      try {
+        return await api.replaceCard(lost.guid, registration, { signer: hmacSigner(lost.guid, token) });
+      } catch (error) {
+        if (!hasCode(error, 'InvalidCredentials')) throw error;
+      }
+    }
+    throw cannotReplace(lost.guid, 'the server does not accept the recovery token in the ebox');
+  };
+}
+
+/** The record of the card that the volumes are sealed to. Undefined if the server has none, as after losing its data. */
+async function findLostCard(
+  context: NodeContext,
+  job: Replacement,
+  onRecord: Card | undefined,
+): Promise<Card | undefined> {
+  const named = new Set(job.recovered.flatMap(cardsNamedBy));
+  if (onRecord && !named.has(onRecord.guid)) {
+    throw cannotReplace(
+      onRecord.guid,
+      "it is this node's card, but the recovered volumes are not sealed to it",
+    );
+  }
+  if (onRecord) return onRecord;
+  for (const guid of named) {
+    const record = await (await context.api()).getCard(guid);
+    if (!record) continue;
+    // A disk taken to another machine: replacing its card would strand whatever stayed behind.
+    await job.confirm(
+      `The volumes are sealed to card ${guid} of another node, ${record.cn_uuid}. Retire that card?`,
+    );
+    return record;
+  }
+  return undefined;
+}
+
+/** The node's registered card if it is here, which it is when an earlier run got that far. Otherwise a new one. */
+async function obtainCard(context: NodeContext, job: Replacement): Promise<NodeCard> {
+  const cards = await surveyCards(context);
+  if (cards.length === 0) throw noCard(context.selector);
+  let onRecord = await cardOnRecord(context);
+  const registered = onRecord && new NodeCard(context, identityOf(onRecord));
+  if (registered && (await registered.isPresent())) {
+    if (await resumeCard(context, registered)) return registered;
+    onRecord = undefined;
+  }
+  const chosen = chooseCardToSetUp(cards, await context.nodeUuid(), context.selector);
+  await requireRecoveryConfiguration(context);
+  const lost = await findLostCard(context, job, onRecord);
+  if (lost && job.tokens.length === 0) throw cannotReplace(lost.guid, 'the ebox holds no recovery token');
+  return setUpCard(context, chosen, lost && registerInPlaceOf(context, lost, job.tokens));
+}
+
+/** Registers a new card in place of the lost one, and gives each volume a new key sealed to it. The caller holds the lock. */
+export async function replaceCard(
+  context: NodeContext,
+  job: Replacement,
+): Promise<{ guid: string; failures: VolumeFailure[] }> {
+  const card = await obtainCard(context, job);
+  const converger = new Converger(context, new Keyring(context), card);
+  const target = await fetchTarget(context, card);
+  const failures = await forEachVolume(job.recovered, async ({ volume, working }) => {
+    if (!(await volume.accepts(working.key))) {
+      throw new KbmError(
+        'VolumeChanged',
+        `the key of ${volume.name} was changed while the holders were asked`,
+      );
+    }
+    await converger.converge(volume, working, target);
+    context.progress(`Sealed ${volume.name} to card ${card.guid}`);
+  });
+  await report(context, card, target, [...job.failures, ...failures]);
+  return { guid: card.guid, failures };
+}
