@@ -1,0 +1,50 @@
+import { randomBytes } from 'node:crypto';
+import type { NodeContext } from '../../agent/context.js';
+import type { HolderContext } from '../../agent/holder.js';
+import type { NodeSettings } from '../../agent/settings.js';
+import { systemClock } from '../../common/clock.js';
+import { forbidCoreDumps } from '../../common/native.js';
+import type { Volume } from '../../volume/volume.js';
+import {
+  type NodeFlags,
+  nodeContextFrom,
+  nodeVolumes,
+  resolveVolumes,
+  selectCards,
+  settingsFrom,
+} from '../shared/node.js';
+import { tell } from '../shared/output.js';
+import { askSecret } from '../shared/prompt.js';
+
+export interface GlobalFlags extends NodeFlags {
+  'use-last-try': boolean | undefined;
+}
+
+export interface Node {
+  context: NodeContext;
+  settings: NodeSettings;
+  /** The volumes that are named, or else all of the node's. */
+  volumes: (named?: readonly string[]) => Promise<Volume[]>;
+}
+
+export async function openNode(flags: GlobalFlags): Promise<Node> {
+  const settings = await settingsFrom(flags);
+  forbidCoreDumps();
+  return {
+    context: { ...(await nodeContextFrom(settings, { progress: tell })), useLastTry: flags['use-last-try'] },
+    settings,
+    volumes: async (named) => (named?.length ? resolveVolumes(named) : nodeVolumes(settings)),
+  };
+}
+
+/** For work with cards alone. `selector` takes the place of --card, and if empty selects every card. */
+export async function holderContext(flags: GlobalFlags, selector?: string): Promise<HolderContext> {
+  return {
+    ...(await selectCards((selector ?? (await settingsFrom(flags)).card) || undefined)),
+    random: randomBytes,
+    clock: systemClock,
+    progress: tell,
+    askPin: (whose) => askSecret(`the PIN of ${whose}`, 'KBM_PIN'),
+    useLastTry: flags['use-last-try'],
+  };
+}

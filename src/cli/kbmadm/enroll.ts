@@ -1,0 +1,105 @@
+import type { Argv } from 'yargs';
+import { hasCode } from '../../common/errors.js';
+import { readInput } from '../../common/files.js';
+import { resolveVolume } from '../../volume/resolve.js';
+import type { Volume } from '../../volume/volume.js';
+import { resolveVolumes } from '../shared/node.js';
+import { print, printJson, tell } from '../shared/output.js';
+import { askSecret, confirm } from '../shared/prompt.js';
+import { jsonOption, yesOption } from '../shared/run.js';
+import { type GlobalFlags, type Node, openNode } from './context.js';
+
+/** cryptsetup's own limit. */
+const MAX_KEY_FILE_BYTES = 8 * 1024 * 1024;
+
+async function askPassphraseOf(volume: Volume): Promise<Buffer | undefined> {
+  if (!volume.canChangeKey) return undefined;
+  try {
+    return Buffer.from(await askSecret(`a passphrase of ${volume.name}`, 'KBM_VOLUME_PASSPHRASE'));
+  } catch (error) {
+    if (hasCode(error, 'SecretNeeded')) return undefined;
+    throw error;
+  }
+}
+
+/** kbmd would not rotate it, and its recovery token would expire. */
+function warnIfUnlisted({ settings }: Node, enrolled: Volume[]): void {
+  const listed = resolveVolumes(settings.volumes ?? []).map(({ name }) => name);
+  for (const { name, canChangeKey } of enrolled) {
+    const isFound = listed.length > 0 ? listed.includes(name) : canChangeKey;
+    if (!isFound) tell(`Add ${name} to "volumes" in kbmd's settings, so that it follows changes of holders.`);
+  }
+}
+
+async function createZpool(flags: GlobalFlags, args: string[]): Promise<void> {
+  const [{ enrollNew }, { createPool, poolNameOf }] = await Promise.all([
+    import('../../agent/enroll.js'),
+    import('../../volume/zfs/pool.js'),
+  ]);
+  const pool = resolveVolume(`zfs:${poolNameOf(args)}`);
+  const node = await openNode(flags);
+  await enrollNew(node.context, pool, (sealed) => createPool(args, sealed));
+  warnIfUnlisted(node, [pool]);
+}
+
+export function enrollCommands(parser: Argv<GlobalFlags>): void {
+  parser.command(
+    'provision',
+    'Set up a factory card and register it with the server',
+    (command) =>
+      command
+        .option('json', jsonOption)
+        .example('$0 provision --url https://kbmapi.example.com --ca ca.pem', ''),
+    async (flags) => {
+      const { provision } = await import('../../agent/provision.js');
+      const { context } = await openNode(flags);
+      const { card, changed } = await provision(context);
+      if (!changed) tell('The card was provisioned already');
+      if (flags.json) printJson({ guid: card.guid, node: await context.nodeUuid(), changed });
+      else print(card.guid);
+    },
+  );
+
+  parser.command(
+    'enroll <volumes..>',
+    'Seal volumes to the card, provisioning it if it is new',
+    (command) =>
+      command
+        .positional('volumes', { type: 'string', array: true, demandOption: true })
+        .option('key-file', {
+          type: 'string',
+          nargs: 1,
+          describe: 'A key that opens the volume today; - for standard input',
+        })
+        .option('format', {
+          type: 'boolean',
+          conflicts: 'key-file',
+          describe: 'Make a new, empty encrypted volume',
+        })
+        .option('yes', yesOption)
+        .option('json', jsonOption)
+        .example('$0 enroll /dev/sdb /dev/sdc --format', 'Encrypt two blank disks')
+        .example('$0 enroll /dev/sda3', 'Add the card to a LUKS2 volume, asking for its passphrase'),
+    async (flags) => {
+      const { enroll } = await import('../../agent/enroll.js');
+      const node = await openNode(flags);
+      const volumes = await node.volumes(flags.volumes);
+      const keyFile =
+        flags['key-file'] === undefined ? undefined : await readInput(flags['key-file'], MAX_KEY_FILE_BYTES);
+      const guid = await enroll(node.context, volumes, {
+        format: flags.format === true,
+        existingKey: async (volume) => keyFile ?? (await askPassphraseOf(volume)),
+        confirm: (question) => confirm(question, flags.yes),
+      });
+      warnIfUnlisted(node, volumes);
+      if (flags.json) printJson({ guid, volumes: volumes.map(({ name }) => name) });
+    },
+  );
+
+  parser.command(
+    'create-zpool',
+    "Create an encrypted pool. zpool create's arguments follow --",
+    (command) => command.example('$0 create-zpool -- zones mirror /dev/sdb /dev/sdc', ''),
+    (flags) => createZpool(flags, (flags['--'] ?? []) as string[]),
+  );
+}

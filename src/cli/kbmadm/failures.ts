@@ -1,0 +1,20 @@
+import type { VolumeFailure } from '../../agent/sync.js';
+import { messageOf, UsageError } from '../../common/errors.js';
+import { tell } from '../shared/output.js';
+import { reportError } from '../shared/run.js';
+
+/** Says each cause once, with the volumes that it stopped, and makes the command fail. */
+export function reportFailures(failures: readonly VolumeFailure[]): void {
+  const byCause = new Map<string, VolumeFailure[]>();
+  for (const failure of failures) {
+    if (failure.error instanceof UsageError) throw failure.error;
+    const cause = messageOf(failure.error);
+    byCause.set(cause, [...(byCause.get(cause) ?? []), failure]);
+  }
+  for (const [cause, stopped] of byCause) {
+    reportError('kbmadm', stopped[0]?.error);
+    const unnamed = stopped.map(({ volume }) => volume.name).filter((name) => !cause.includes(name));
+    if (unnamed.length > 0) tell(`This stopped ${unnamed.join(', ')}.`);
+    process.exitCode = 1;
+  }
+}

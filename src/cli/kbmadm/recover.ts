@@ -1,0 +1,138 @@
+import type { Argv } from 'yargs';
+import type { RecoveryOutcome } from '../../agent/recovery/recover.js';
+import { noVolumes } from '../../agent/sync.js';
+import { explain } from '../../common/errors.js';
+import { distinctVolumes } from '../shared/node.js';
+import { tell } from '../shared/output.js';
+import { confirm } from '../shared/prompt.js';
+import { reportError, yesOption } from '../shared/run.js';
+import { type GlobalFlags, holderContext, openNode } from './context.js';
+import { reportFailures } from './failures.js';
+import { readHolderKey } from './holder-keys.js';
+import { InputLines } from './input-lines.js';
+import { codeFormatter } from './verification.js';
+
+const wordsOption = {
+  type: 'string',
+  requiresArg: true,
+  describe: "A list of 256 words, such as pivy's, to show the code in",
+} as const;
+
+function tellOutcome({ failures, card, postponed, error }: RecoveryOutcome): void {
+  reportFailures(failures);
+  if (card && failures.length === 0)
+    tell(`Recovery is complete. The next boot is unattended, with card ${card}.`);
+  if (error !== undefined) {
+    reportError('kbmadm', error);
+    process.exitCode = 1;
+  }
+  if (postponed !== undefined) tell(`No new card has taken over: ${explain(postponed)}`);
+  if (postponed !== undefined || error !== undefined) {
+    tell(
+      "Left to do: with a new card plugged in and the server up, run 'kbmadm recover' again. Until then each boot needs the holders.",
+    );
+  }
+}
+
+interface RecoverFlags extends GlobalFlags {
+  volumes: string[] | undefined;
+  key: string[] | undefined;
+  'holder-card': string[] | undefined;
+  words: string | undefined;
+  open: boolean;
+  staged: boolean | undefined;
+  yes: boolean | undefined;
+}
+
+async function runRecover(flags: RecoverFlags): Promise<void> {
+  const [{ recover }, { ShareDialogue }] = await Promise.all([
+    import('../../agent/recovery/recover.js'),
+    import('./share-dialogue.js'),
+  ]);
+  const node = await openNode(flags);
+  const volumes = distinctVolumes([...(await node.volumes(flags.volumes)), ...(await node.volumes())]);
+  if (volumes.length === 0) throw noVolumes();
+  const keys = [];
+  for (const path of flags.key ?? []) keys.push(await readHolderKey(path));
+  const isVirtual = node.settings.card?.startsWith('virtual:') === true;
+  const setting = {
+    input: new InputLines(),
+    showCode: await codeFormatter(flags.words),
+    // --card names the new node card, so it must not narrow the search for holders'.
+    holderContext: (selector: string | undefined) => holderContext(flags, selector ?? ''),
+    holderCards: flags['holder-card'] ?? (isVirtual ? [] : [undefined]),
+  };
+  try {
+    const outcome = await recover(node.context, volumes, {
+      keys,
+      noOpen: !flags.open,
+      staged: flags.staged,
+      gather: (collector, sharing) => new ShareDialogue(setting, collector, sharing).run(),
+      confirm(question) {
+        setting.input.releaseKeyboard();
+        return confirm(question, flags.yes);
+      },
+    });
+    tellOutcome(outcome);
+  } finally {
+    setting.input.close();
+  }
+}
+
+export function recoverCommands(parser: Argv<GlobalFlags>): void {
+  parser.command(
+    'recover [volumes..]',
+    "Open the volumes with the holders' help, and let a new card take over",
+    (command) =>
+      command
+        .positional('volumes', {
+          type: 'string',
+          array: true,
+          describe: "The node's other volumes are recovered with them",
+        })
+        .option('key', {
+          type: 'string',
+          array: true,
+          requiresArg: true,
+          describe: "A holder's private key file; repeat it",
+        })
+        .option('holder-card', {
+          type: 'string',
+          array: true,
+          requiresArg: true,
+          describe: "A holder's card, named as for --card; repeat it",
+        })
+        .option('words', wordsOption)
+        .option('open', {
+          type: 'boolean',
+          default: true,
+          describe: 'Map or mount the volumes; --no-open only tests their keys',
+        })
+        .option('staged', {
+          type: 'boolean',
+          describe: 'Ask the staged holders first, after a rotation was cut short',
+        })
+        .option('yes', yesOption)
+        .example('$0 recover /dev/sdb', "Print challenges, and take responses and holders' cards")
+        .example('$0 recover /dev/sdb --key safe.pem', 'With one share from an offline key'),
+    (flags) => runRecover(flags),
+  );
+
+  parser.command(
+    'respond [challenge]',
+    "Answer a challenge with a holder's card or key",
+    (command) =>
+      command
+        .positional('challenge', { type: 'string', describe: 'Its file. Without one, paste it' })
+        .nargs('challenge', 1)
+        .option('key', {
+          type: 'string',
+          requiresArg: true,
+          describe: "The holder's private key file, in place of a card",
+        })
+        .option('words', wordsOption)
+        .option('yes', yesOption)
+        .example('$0 respond challenge.txt', ''),
+    async (flags) => (await import('./respond.js')).respond(flags),
+  );
+}

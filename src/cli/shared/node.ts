@@ -1,0 +1,103 @@
+// Turns the flags that kbmadm and kbmd share into what the agent needs.
+import { randomBytes } from 'node:crypto';
+import type { NodeContext } from '../../agent/context.js';
+import { defaultLockFile, fileLock } from '../../agent/lock.js';
+import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../../agent/settings.js';
+import { readSystemUuid } from '../../agent/system-uuid.js';
+import type { KbmapiClient } from '../../client/client.js';
+import { readCertificates } from '../../common/certificate-files.js';
+import { systemClock } from '../../common/clock.js';
+import { UsageError } from '../../common/errors.js';
+import type { CardSource } from '../../piv/transport.js';
+import { resolveVolume } from '../../volume/resolve.js';
+import type { Volume } from '../../volume/volume.js';
+
+const VIRTUAL = 'virtual:';
+
+const option = (describe: string) =>
+  ({ type: 'string', requiresArg: true, group: 'Node:', describe }) as const;
+
+export const nodeOptions = {
+  config: option(`Settings file [KBM_CONFIG; ${DEFAULT_SETTINGS_FILE}]`),
+  url: { ...option('A server; repeat it for several [KBMAPI_URL]'), array: true },
+  ca: option("The server's CA certificates [KBMAPI_CA]"),
+  card: option("A serial, a GUID, a reader's name or virtual:FILE [KBM_CARD]"),
+  'cn-uuid': option("The node's UUID, if not the firmware's [KBM_CN_UUID]"),
+  volume: {
+    ...option("One of the node's volumes; repeat it. Without it they are looked for [KBM_VOLUMES]"),
+    array: true,
+  },
+} as const;
+
+export interface NodeFlags {
+  config: string | undefined;
+  url: string[] | undefined;
+  ca: string | undefined;
+  card: string | undefined;
+  'cn-uuid': string | undefined;
+  volume: string[] | undefined;
+}
+
+export function settingsFrom(flags: NodeFlags, more: Record<string, unknown> = {}): Promise<NodeSettings> {
+  const { ca, card, volume: volumes } = flags;
+  const url = flags.url?.flatMap((each) => each.split(','));
+  return loadNodeSettings(flags.config, process.env, {
+    url,
+    ca,
+    card,
+    volumes,
+    cnUuid: flags['cn-uuid'],
+    ...more,
+  });
+}
+
+/** A virtual card is used only when it is named, and then PC/SC is left alone. */
+export async function selectCards(
+  selector: string | undefined,
+): Promise<{ cards: CardSource; selector?: string | undefined }> {
+  if (!selector?.startsWith(VIRTUAL))
+    return { cards: (await import('../../piv/pcsc.js')).pcscSource(), selector };
+  return {
+    cards: (await import('../../vcard/card-file.js')).virtualCardSource(selector.slice(VIRTUAL.length)),
+  };
+}
+
+async function connect({ url, ca }: NodeSettings): Promise<KbmapiClient> {
+  if (!url?.length)
+    throw new UsageError('no server is named', { hint: 'Give its address with --url or KBMAPI_URL.' });
+  const { KbmapiClient } = await import('../../client/client.js');
+  return new KbmapiClient({ urls: url, ca: ca === undefined ? undefined : await readCertificates(ca) });
+}
+
+export async function nodeContextFrom(
+  settings: NodeSettings,
+  { progress, signal }: Pick<NodeContext, 'progress' | 'signal'>,
+): Promise<NodeContext> {
+  let client: Promise<KbmapiClient> | undefined;
+  return {
+    ...(await selectCards(settings.card)),
+    random: randomBytes,
+    clock: systemClock,
+    progress,
+    signal,
+    api: () => (client ??= connect(settings)),
+    nodeUuid: async () => settings.cnUuid ?? (await readSystemUuid()),
+    lock: fileLock(settings.lockFile ?? defaultLockFile(), { clock: systemClock, progress, signal }),
+    refusedPins: new Set(),
+  };
+}
+
+export function distinctVolumes(volumes: Volume[]): Volume[] {
+  return [...new Map(volumes.map((volume) => [volume.name, volume])).values()];
+}
+
+export function resolveVolumes(names: readonly string[]): Volume[] {
+  return distinctVolumes(names.map((name) => resolveVolume(name)));
+}
+
+/** The volumes in the settings, or else those on this machine that have an ebox. */
+export async function nodeVolumes({ volumes }: NodeSettings): Promise<Volume[]> {
+  return volumes?.length
+    ? resolveVolumes(volumes)
+    : (await import('../../volume/discover.js')).discoverVolumes();
+}
