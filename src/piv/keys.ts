@@ -15,7 +15,7 @@ import { AUTH, GENERATE, INS } from './instructions.js';
 import { EMPTY_OR_UNSUPPORTED } from './metadata.js';
 import { parseEcKey } from './public-key.js';
 import { formatSlot } from './slots.js';
-import { tlv, unwrap } from './tlv.js';
+import { DER, tlv, unwrap } from './tlv.js';
 import type { Transport } from './transport.js';
 
 /** What is left out takes the slot's default. */
@@ -25,8 +25,6 @@ export interface KeyPolicy {
 }
 
 const SHA256_DIGEST_INFO = Buffer.from('3031300d060960864801650304020105000420', 'hex');
-const DER_SEQUENCE = 0x30;
-const DER_INTEGER = 0x02;
 
 export function generalAuthenticate(algorithm: number, slot: number, fields: Buffer[]): Command {
   const data = tlv(AUTH.template, ...fields);
@@ -98,7 +96,7 @@ export async function sign(
     curve,
     tlv(AUTH.challenge, hash.update(data).digest()),
   );
-  unwrap(signature, [DER_SEQUENCE, DER_INTEGER], 'a signature');
+  unwrap(signature, [DER.sequence, DER.integer], 'a signature');
   return signature;
 }
 
@@ -116,6 +114,6 @@ export async function attest(transport: Transport, slot: number): Promise<Buffer
     command,
     EMPTY_OR_UNSUPPORTED,
   );
-  if (der) unwrap(der, [DER_SEQUENCE, DER_SEQUENCE], 'the attestation');
+  if (der) unwrap(der, [DER.sequence, DER.sequence], 'the attestation');
   return der;
 }

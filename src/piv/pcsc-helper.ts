@@ -75,7 +75,6 @@ async function perform(addon: Addon, request: HelperRequest): Promise<HelperRepl
   }
   const { command } = request;
   const reply = await native<Buffer>((done) => reader._transmit(command, MAX_RESPONSE_BYTES, protocol, done));
-  command.fill(0);
   return { reply };
 }
 

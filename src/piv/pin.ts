@@ -33,7 +33,6 @@ function triesLeft(status: number): number | undefined {
 /** Sends a command that spends a try of `kind` if the value is wrong. */
 async function present(transport: Transport, kind: PinKind, action: string, command: Command): Promise<void> {
   const reply = await exchange(transport, command);
-  command.data?.fill(0);
   const left = triesLeft(reply.status);
   if (left !== undefined) throw new PinError(kind, left);
   if (reply.status === SW.notAllowed && command.ins !== INS.verify) {

@@ -3,6 +3,8 @@ import { badCardData } from './errors.js';
 /** Values by tag. Of a repeated tag, the first counts. */
 export type Fields = Map<number, Buffer>;
 
+export const DER = { integer: 0x02, bitString: 0x03, sequence: 0x30 } as const;
+
 const MAX_TAG_BYTES = 3;
 const MAX_LENGTH_BYTES = 3;
 

@@ -3,7 +3,7 @@
 import { checkPrimeSync } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
 import { CURVES, EcPrivateKey } from '../common/ec.js';
-import { tlv } from '../piv/tlv.js';
+import { DER, tlv } from '../piv/tlv.js';
 
 export const RSA_EXPONENT = 65537n;
 
@@ -33,7 +33,7 @@ export function inverse(value: bigint, modulus: bigint): bigint {
 
 export function derInteger(value: bigint): Buffer {
   const bytes = toBytes(value);
-  return bytes.readUInt8(0) & 0x80 ? tlv(0x02, 0, bytes) : tlv(0x02, bytes);
+  return bytes.readUInt8(0) & 0x80 ? tlv(DER.integer, 0, bytes) : tlv(DER.integer, bytes);
 }
 
 export function isScalar(curve: CardCurve, bytes: Buffer): boolean {
@@ -54,7 +54,7 @@ export function signDigest(curve: CardCurve, scalar: Buffer, digest: Buffer, ran
   const nonce = randomScalar(curve, random);
   const r = toInteger(new EcPrivateKey(curve, nonce).publicKey.point.subarray(1, 1 + size)) % order;
   const s = (inverse(toInteger(nonce), order) * (toInteger(digest) + r * toInteger(scalar))) % order;
-  return tlv(0x30, derInteger(r), derInteger(s));
+  return tlv(DER.sequence, derInteger(r), derInteger(s));
 }
 
 export function isRsaPrime(bytes: Buffer): boolean {

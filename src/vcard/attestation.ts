@@ -1,4 +1,5 @@
 // Loads x509, which is slow: import it with import().
+import { sign } from 'node:crypto';
 import { type Random, sha256 } from '../common/bytes.js';
 import { buildCertificate, x509 } from '../common/certificate-builder.js';
 import { EcPrivateKey, ecToKeyObject } from '../common/ec.js';
@@ -8,11 +9,11 @@ import { CERTIFICATE, OBJECTS, parseCertificateObject } from '../piv/objects.js'
 import { parsePublicKey } from '../piv/public-key.js';
 import { formatSlot, SLOTS } from '../piv/slots.js';
 import { SW } from '../piv/status.js';
-import { tlv } from '../piv/tlv.js';
+import { DER, tlv, unwrap } from '../piv/tlv.js';
 import { derInteger, randomScalar, signDigest } from './arithmetic.js';
-import { type Chip, demand, Refusal } from './chip.js';
+import { type Chip, demand, NO_DATA, Refusal } from './chip.js';
 import { formFactor, type Model } from './model.js';
-import { publicFields } from './slot-key.js';
+import { publicFields, rsaPrivateKey } from './slot-key.js';
 import type { StoredKey } from './state.js';
 
 /** Stands in for Yubico's CA. */
@@ -25,6 +26,8 @@ export interface TestCa {
 
 const YUBICO_ARC = '1.3.6.1.4.1.41482.3';
 const EXTENSIONS = { firmware: 3, serial: 7, policy: 8, formFactor: 9, fips: 10 };
+const ECDSA_WITH_SHA256 = Buffer.from('300a06082a8648ce3d040302', 'hex');
+const RSA_WITH_SHA256 = Buffer.from('300d06092a864886f70d01010b0500', 'hex');
 const FOREVER = new Date('9999-12-31T23:59:59Z');
 
 function extension(name: keyof typeof EXTENSIONS, value: Iterable<number>): x509.Extension {
@@ -113,18 +116,36 @@ function inheritedFields(object: Buffer) {
   }
 }
 
-export function attestSlot(
+/** Signs a certificate again, with RSA. The first mention of an algorithm in it is that of its signature. */
+function signWithRsa(certificate: Buffer, secret: Buffer): Buffer {
+  const body = unwrap(certificate, [DER.sequence, DER.sequence], 'the attestation');
+  const at = body.indexOf(ECDSA_WITH_SHA256);
+  const signed = tlv(
+    DER.sequence,
+    body.subarray(0, at),
+    RSA_WITH_SHA256,
+    body.subarray(at + ECDSA_WITH_SHA256.length),
+  );
+  const signature = tlv(DER.bitString, 0, sign('sha256', signed, rsaPrivateKey(secret)));
+  return tlv(DER.sequence, signed, RSA_WITH_SHA256, signature);
+}
+
+/** A new card's f9 key is P-256, which is quick to make. Yubico's is RSA, and one can be put in its place. */
+export async function attestSlot(
   chip: Chip,
   slot: number,
   key: StoredKey,
   issuer: { key: StoredKey; object: Buffer },
 ): Promise<Buffer> {
-  demand(issuer.key.algorithm === 'nistp256', SW.badData);
-  return buildCertificate({
+  const isRsa = issuer.key.algorithm.startsWith('rsa');
+  demand(isRsa || issuer.key.algorithm === 'nistp256', SW.badData);
+  const secret = Buffer.from(issuer.key.secret, 'hex');
+  const certificate = await buildCertificate({
     subject: [{ CN: [`YubiKey PIV Attestation ${formatSlot(slot)}`] }],
     publicKey: parsePublicKey(key.algorithm, publicFields(key)),
     extensions: slotExtensions(chip, key),
     ...inheritedFields(issuer.object),
-    ...signedBy(Buffer.from(issuer.key.secret, 'hex'), chip.random),
+    ...(isRsa ? { random: chip.random, sign: () => NO_DATA } : signedBy(secret, chip.random)),
   });
+  return isRsa ? signWithRsa(certificate, secret) : certificate;
 }

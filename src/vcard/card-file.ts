@@ -16,14 +16,10 @@ export interface CardFileOptions extends BusyOptions {
 const serialize = (card: VirtualCard) => `${JSON.stringify(card, undefined, 2)}\n`;
 const readerName = (path: string) => `virtual:${path}`;
 
-/** Fails with FileExists unless `replace` is set: the old card may be the only way into a volume. */
-export async function createCardFile(
-  path: string,
-  options: VirtualCardOptions = {},
-  { replace = false } = {},
-): Promise<VirtualCard> {
+/** Never replaces a file: the old card may be the only way into a volume. */
+export async function createCardFile(path: string, options: VirtualCardOptions = {}): Promise<VirtualCard> {
   const card = await VirtualCard.create(options);
-  await writeDurably(path, serialize(card), { exclusive: !replace });
+  await writeDurably(path, serialize(card), { exclusive: true });
   return card;
 }
 

@@ -12,7 +12,7 @@ import { CURVES, EcPrivateKey, ecPublicKey } from '../common/ec.js';
 import type { KeyAlgorithm } from '../piv/algorithms.js';
 import { PUBLIC_KEY } from '../piv/instructions.js';
 import { parsePublicKey } from '../piv/public-key.js';
-import { type Fields, tlv } from '../piv/tlv.js';
+import { DER, type Fields, tlv } from '../piv/tlv.js';
 import * as math from './arithmetic.js';
 
 /** What a card can do with one kind of key. Operations throw on input that does not suit the key. */
@@ -55,11 +55,15 @@ function rsaPrimes(secret: Buffer): [bigint, bigint] {
   return [math.toInteger(secret.subarray(0, half)), math.toInteger(secret.subarray(half))];
 }
 
-function rsaPrivateKey(secret: Buffer): KeyObject {
+export function rsaPrivateKey(secret: Buffer): KeyObject {
   const [p, q] = rsaPrimes(secret);
   const d = math.inverse(math.RSA_EXPONENT, (p - 1n) * (q - 1n));
   const numbers = [0n, p * q, math.RSA_EXPONENT, d, p, q, d % (p - 1n), d % (q - 1n), math.inverse(q, p)];
-  return createPrivateKey({ key: tlv(0x30, ...numbers.map(math.derInteger)), format: 'der', type: 'pkcs1' });
+  return createPrivateKey({
+    key: tlv(DER.sequence, ...numbers.map(math.derInteger)),
+    format: 'der',
+    type: 'pkcs1',
+  });
 }
 
 function rsaKind(bits: number): KeyKind {
@@ -123,8 +127,6 @@ export const KEY_KINDS: Record<KeyAlgorithm, KeyKind> = {
   ed25519: curve25519Kind('ed25519'),
   x25519: curve25519Kind('x25519'),
 };
-
-export const secretSize = (algorithm: KeyAlgorithm): number => KEY_KINDS[algorithm].secretSize;
 
 export function publicFields({ algorithm, secret }: { algorithm: KeyAlgorithm; secret: string }): Buffer {
   return KEY_KINDS[algorithm].publicFields(Buffer.from(secret, 'hex'));

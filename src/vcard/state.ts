@@ -16,8 +16,9 @@ import {
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN, FACTORY_PUK } from '../piv/defaults.js';
 import type { PinKind } from '../piv/errors.js';
 import { encodePin, PIN_BYTES } from '../piv/pin.js';
+import { isScalar } from './arithmetic.js';
 import { defaultQuirks, factoryAlgorithm, type Model, parseModel, type Quirks } from './model.js';
-import { secretSize } from './slot-key.js';
+import { KEY_KINDS } from './slot-key.js';
 
 export const STATE_FORMAT = 'kbm-virtual-card';
 export const STATE_VERSION = 1;
@@ -96,10 +97,15 @@ const isManagementKey = (stored: unknown) =>
   isHex(stored.key, MANAGEMENT_CIPHERS[stored.algorithm].keySize) &&
   isKeyOf(TOUCH_POLICIES, stored.touchPolicy);
 
+const isSecret = (algorithm: KeyAlgorithm, secret: unknown) =>
+  isHex(secret, KEY_KINDS[algorithm].secretSize) &&
+  ((algorithm !== 'nistp256' && algorithm !== 'nistp384') ||
+    isScalar(algorithm, Buffer.from(String(secret), 'hex')));
+
 const isKey = (key: unknown) =>
   isRecord(key) &&
   isKeyOf(KEY_ALGORITHMS, key.algorithm) &&
-  isHex(key.secret, secretSize(key.algorithm)) &&
+  isSecret(key.algorithm, key.secret) &&
   isKeyOf(PIN_POLICIES, key.pinPolicy) &&
   isKeyOf(TOUCH_POLICIES, key.touchPolicy) &&
   isKeyOf(KEY_ORIGINS, key.origin);
