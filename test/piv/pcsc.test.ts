@@ -3,11 +3,11 @@ import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { ecToKeyObject } from '../../src/common/ec.js';
-import { PivCard } from '../../src/piv/card.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN } from '../../src/piv/defaults.js';
 import { pcscError } from '../../src/piv/pcsc-errors.js';
 import { pcscSource } from '../../src/piv/pcsc.js';
 import { createCardFile } from '../../src/vcard/card-file.js';
+import { withCard } from '../support/cards.js';
 import { describeNeeding, ROOT } from '../support/needs.js';
 import { READERS, startPcscd } from '../support/pcscd.js';
 import { run, start, until } from '../support/processes.js';
@@ -20,16 +20,6 @@ const program = (body, root = ROOT) => [
    import { PivCard } from ${JSON.stringify(join(root, 'dist/piv/card.js'))};
    ${body}`,
 ];
-
-async function withCard(source, use) {
-  const [reader] = await source.readers();
-  const transport = await reader.connect();
-  try {
-    return await use(await PivCard.select(transport));
-  } finally {
-    await transport.close();
-  }
-}
 
 const serialOf = (source) => withCard(source, (piv) => piv.serial());
 

@@ -53,3 +53,14 @@ export function scriptedTransport(replies) {
     close: async () => {},
   };
 }
+
+/** Runs `use` on the first card of a source, and lets go of it. */
+export async function withCard(source, use) {
+  const [reader] = await source.readers();
+  const transport = await reader.connect();
+  try {
+    return await use(await PivCard.select(transport));
+  } finally {
+    await transport.close();
+  }
+}
