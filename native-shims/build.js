@@ -11,8 +11,12 @@ if (modified('build/Release/shims.node') < modified('shims.c')) {
   // With the headers that came with Node, node-gyp downloads nothing.
   const prefix = join(process.execPath, '../..');
   const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? [`--nodedir=${prefix}`] : [];
-  const { status, stderr, error } = spawnSync('node-gyp', ['rebuild', '--loglevel=error', ...headers], { cwd: folder });
+  const { status, stderr, error } = spawnSync('node-gyp', ['rebuild', '--loglevel=error', ...headers], {
+    cwd: folder,
+  });
   if (status !== 0) {
-    console.warn(`${error?.message ?? stderr}\nkbm: the native addon was not built; kbmadm and kbmd need it.`);
+    console.warn(
+      `${error?.message ?? stderr}\nkbm: the native addon was not built; kbmadm and kbmd need it.`,
+    );
   }
 }

@@ -16,9 +16,14 @@ async function choosePin(): Promise<string> {
 async function list(flags: GlobalFlags & { json: boolean | undefined }): Promise<void> {
   const { listCards } = await import('../../agent/card/inventory.js');
   const cards = await listCards(await holderContext(flags));
-  if (flags.json)
-    return printJson(cards.map(({ reader, value }) => ({ reader: reader.name, ...cardJson(value) })));
-  if (cards.length === 0) return tell('No PIV card was found');
+  if (flags.json) {
+    printJson(cards.map(({ reader, value }) => ({ reader: reader.name, ...cardJson(value) })));
+    return;
+  }
+  if (cards.length === 0) {
+    tell('No PIV card was found');
+    return;
+  }
   const rows = cards.map(({ reader, value: { serial, firmware, guid, pinTriesLeft, state, note } }) =>
     [serial, firmware, guid, pinTriesLeft, reader.name, note ? `${state} (${note})` : state].map((cell) =>
       String(cell ?? '-'),

@@ -102,11 +102,20 @@ export class ShareDialogue {
     const isCommand = word !== '';
     for (const pasted of isCommand ? this.#scanner.clear() : this.#scanner.addLine(line))
       await this.#attempt(() => this.#take(pasted));
-    if (number !== undefined) return this.#showChallenge(this.collector.holders[number - 1]);
+    if (number !== undefined) {
+      this.#showChallenge(this.collector.holders[number - 1]);
+      return;
+    }
     if (!isCommand) return;
     if (word.toLowerCase() === 'card') return this.#useCards(argument, { quietly: false });
-    if (word.toLowerCase() === 'list') return this.#showHolders();
-    if (word.toLowerCase() !== 'key' || argument === undefined) return this.#showHelp();
+    if (word.toLowerCase() === 'list') {
+      this.#showHolders();
+      return;
+    }
+    if (word.toLowerCase() !== 'key' || argument === undefined) {
+      this.#showHelp();
+      return;
+    }
     this.setting.input.releaseKeyboard();
     await this.#useKey(await readHolderKey(argument), argument);
   }
