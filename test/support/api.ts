@@ -11,9 +11,12 @@ import { seededRandom } from './random.js';
 
 export const softwareKey = () => EcPrivateKey.generate('nistp256').toKeyObject();
 
+// The server only stores these two, so all cards can share them.
+const OTHER_KEYS = { '9a': softwareKey(), '9d': softwareKey() };
+
 /** Keys in memory that stand for a card. `body` registers it, and `signer` is its 9e key. */
 export function softwareCard({ key = softwareKey(), ...fields } = {}) {
-  const keys = { '9a': softwareKey(), '9d': softwareKey(), '9e': key };
+  const keys = { ...OTHER_KEYS, '9e': key };
   const body = {
     guid: randomBytes(16).toString('hex').toUpperCase(),
     cn_uuid: randomUUID(),
