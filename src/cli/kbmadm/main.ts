@@ -2,11 +2,13 @@
 import { nodeOptions } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
 import { cardCommands } from './card.js';
+import { eboxCommands } from './ebox.js';
 import { enrollCommands } from './enroll.js';
 import { lifecycleCommands } from './lifecycle.js';
 import { recoverCommands } from './recover.js';
 import { recoveryCommands } from './recovery.js';
 import { statusCommand } from './status.js';
+import { templateCommands } from './template.js';
 import { unlockCommand } from './unlock.js';
 
 const COMMANDS = [
@@ -16,6 +18,8 @@ const COMMANDS = [
   lifecycleCommands,
   recoverCommands,
   recoveryCommands,
+  templateCommands,
+  eboxCommands,
   cardCommands,
 ];
 
