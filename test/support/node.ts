@@ -16,6 +16,7 @@ import { PivCard } from '../../src/piv/card.js';
 import { createTestCa } from '../../src/vcard/attestation.js';
 import { VirtualCard } from '../../src/vcard/virtual-card.js';
 import { resolveVolume } from '../../src/volume/resolve.js';
+import { until } from './processes.js';
 import { seededRandom } from './random.js';
 import { scratchFolder } from './scratch.js';
 import { startTestServer } from './server.js';
@@ -163,4 +164,20 @@ export function intercept(client, method, replacement) {
       return name === method ? (...args) => replacement(real, ...args) : real;
     },
   });
+}
+
+/** Has the server stage and then activate new holders, running `round` after each step as kbmd would. */
+export async function rotate(server, holders, round) {
+  const { uuid } = await server.addConfiguration(holders.text);
+  for (const [action, state] of [
+    ['stage', 'staged'],
+    ['activate', 'active'],
+  ]) {
+    await server.ok('PUT', `/recovery_configs/${uuid}`, { as: server.operator, body: { action } });
+    await until(async () => {
+      await round(action);
+      return (await server.ok('GET', `/recovery_configs/${uuid}`)).state === state;
+    }, `the configuration to be ${state}`);
+  }
+  return uuid;
 }
