@@ -2,6 +2,7 @@
 export { type AuditFilter, type CallOptions, type ClientOptions, KbmapiClient } from './client/client.js';
 export { ApiError } from './client/errors.js';
 export type { CardPin } from './client/replies.js';
+export type { WatchOptions } from './client/watch.js';
 export { type Curve, EcPrivateKey, type EcPublicKey, ecPublicKey, type KeyAgreement } from './common/ec.js';
 export { KbmError } from './common/errors.js';
 export { armor, dearmor } from './ebox/armor.js';
@@ -46,4 +47,5 @@ export type {
 } from './protocol/schemas/recovery-tokens.js';
 export type { DesiredState, StateReport } from './protocol/schemas/desired-state.js';
 export type { AddSerialRangeRequest, SerialRange } from './protocol/schemas/serials.js';
+export type { Transition, TransitionNode, WatchEvent } from './protocol/schemas/transitions.js';
 export { hmacSigner, keySigner, type Signer, signatureAlgorithm } from './protocol/signature.js';

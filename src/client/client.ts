@@ -13,6 +13,7 @@ import type {
   Configuration,
   ConfigurationActionRequest,
   ConfigurationDetail,
+  WatchQuery,
 } from '../protocol/schemas/configurations.js';
 import type { DesiredState, DesiredStateQuery, StateReport } from '../protocol/schemas/desired-state.js';
 import type {
@@ -22,6 +23,8 @@ import type {
   UpdateTokenRequest,
 } from '../protocol/schemas/recovery-tokens.js';
 import type { AddSerialRangeRequest, SerialRange } from '../protocol/schemas/serials.js';
+import type { WatchEvent } from '../protocol/schemas/transitions.js';
+import type { Reply } from './endpoint.js';
 import type { CallOptions, ClientOptions } from './failover.js';
 import { JsonCalls } from './json-calls.js';
 import { type CardPin, readBody, readPin } from './replies.js';
@@ -34,6 +37,7 @@ import {
   tokensPath,
   withQuery,
 } from './targets.js';
+import { transitionIdOf, type WatchOptions, watchTransition } from './watch.js';
 
 export type { CallOptions, ClientOptions };
 
@@ -241,10 +245,14 @@ export class KbmapiClient {
   async addConfiguration(
     body: AddConfigurationRequest,
     options?: CallOptions,
-  ): Promise<{ configuration: Configuration; created: boolean }> {
+  ): Promise<{ configuration: Configuration; created: boolean; transitionId: number | undefined }> {
     const request = { method: 'POST', target: '/recovery_configs', body } as const;
-    const { value, created } = await this.#calls.send(request, (s) => s.configurationSchema, options);
-    return { configuration: value, created };
+    const { value, created, headers } = await this.#calls.send(
+      request,
+      (s) => s.configurationSchema,
+      options,
+    );
+    return { configuration: value, created, transitionId: transitionIdOf(headers) };
   }
 
   listConfigurations(options?: CallOptions): Promise<Configuration[]> {
@@ -269,14 +277,29 @@ export class KbmapiClient {
     yield* this.#calls.pages({ target, public: true }, {}, (s) => s.recoveryTokenSchema, options);
   }
 
-  /** Stages, activates and so on. It returns once the transition has begun. */
+  /** Stages, activates and so on. It returns once the transition has begun, with its id if the action has one. */
   async changeConfiguration(
     uuid: string,
     body: ConfigurationActionRequest,
     options?: CallOptions,
-  ): Promise<void> {
-    const target = configurationPath(uuid);
-    await this.#calls.call({ method: 'PUT', target, body, once: true, read: readBody }, options);
+  ): Promise<{ transitionId: number | undefined }> {
+    const read = async (reply: Reply) => {
+      await readBody(reply);
+      return { transitionId: transitionIdOf(reply.headers) };
+    };
+    return this.#calls.call(
+      { method: 'PUT', target: configurationPath(uuid), body, once: true, read },
+      options,
+    );
+  }
+
+  /** The events of a transition, by default the latest, up to END. It reconnects if the stream is cut. */
+  async *watchTransition(
+    uuid: string,
+    query: WatchQuery = {},
+    options?: WatchOptions,
+  ): AsyncGenerator<WatchEvent> {
+    yield* watchTransition(this.#calls, configurationPath(uuid), query, options);
   }
 
   /** Expires the configurations whose tokens have all expired, and returns them. */

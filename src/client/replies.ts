@@ -25,6 +25,22 @@ export async function readBody({ body }: Reply, limit = MAX_REPLY_BYTES): Promis
   return Buffer.concat(chunks);
 }
 
+/** The non-empty lines of a stream. A last one that was cut short is dropped. */
+export async function* readLines({ body }: Reply): AsyncGenerator<Buffer> {
+  const pieces: Buffer[] = [];
+  let size = 0;
+  for await (let chunk of body) {
+    for (let end = chunk.indexOf('\n'); end >= 0; end = chunk.indexOf('\n')) {
+      const line = Buffer.concat([...pieces.splice(0), chunk.subarray(0, end)]);
+      [chunk, size] = [chunk.subarray(end + 1), 0];
+      if (line.length > 0) yield line;
+    }
+    pieces.push(chunk);
+    size += chunk.length;
+    if (size > MAX_LONG_REPLY_BYTES) throw badReply(`a line is over ${MAX_LONG_REPLY_BYTES} bytes`);
+  }
+}
+
 /** Undefined unless the bytes are JSON. */
 export function decodeJson(bytes: Buffer): unknown {
   try {

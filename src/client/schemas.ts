@@ -6,3 +6,4 @@ export { configurationDetailSchema, configurationSchema } from '../protocol/sche
 export { issuedTokenSchema, recoveryTokenSchema } from '../protocol/schemas/recovery-tokens.js';
 export { serialRangeSchema } from '../protocol/schemas/serials.js';
 export { desiredStateSchema } from '../protocol/schemas/desired-state.js';
+export { watchEventSchema } from '../protocol/schemas/transitions.js';

@@ -43,3 +43,19 @@ export const failureOf = (promise) =>
     () => Promise.reject(new Error('the call succeeded')),
     (error) => error,
   );
+
+export const TRANSITION = {
+  id: 7,
+  name: 'stage',
+  recovery_configuration: NODE,
+  state: 'running',
+  concurrency: 10,
+  forced: false,
+  created: CARD.created,
+  total: 200,
+  waiting: 90,
+  working: 8,
+  done: 100,
+  failed: 1,
+  silent: 1,
+};

@@ -8,6 +8,7 @@ import { auditCommands } from './audit.js';
 import { pivtokenCommands } from './pivtoken.js';
 import { recoveryCommands } from './recovery.js';
 import { serialsCommands } from './serials.js';
+import { transitionCommands } from './transitions.js';
 
 const GROUPS = [
   {
@@ -20,7 +21,7 @@ const GROUPS = [
   {
     name: 'recovery',
     describe: 'Recovery configurations',
-    commands: recoveryCommands,
+    commands: [...recoveryCommands, ...transitionCommands],
     example: 'add holders.tpl',
   },
   { name: 'serials', describe: 'Which cards may register', commands: serialsCommands, example: 'list' },

@@ -13,6 +13,7 @@ import {
   uuidArgument,
 } from './command.js';
 import { connect } from './connection.js';
+import { follow } from './follow.js';
 import { listOptions, printFields, printList } from './listing.js';
 
 export const CONFIGURATION = {
@@ -21,6 +22,11 @@ export const CONFIGURATION = {
 } as const;
 export const EXAMPLE_UUID = 'f85b894e-d02c-5b1c-b2ea-0564ef55ee24';
 export const concurrencyOption = countArgument('How many nodes change at a time (default 10)');
+export const waitOption = {
+  type: 'boolean',
+  alias: 'w',
+  describe: 'Follow the nodes, and fail unless all are done',
+} as const;
 
 const add = command({
   usage: 'add <file>',
@@ -32,6 +38,7 @@ const add = command({
       stage: { type: 'boolean', describe: 'Start staging it on every node' },
       force: { type: 'boolean', alias: 'f', describe: 'Add it although the last one has not been staged' },
       concurrency: concurrencyOption,
+      wait: { ...waitOption, implies: 'stage' },
       json: jsonOption,
     }),
   async run(argv) {
@@ -40,7 +47,11 @@ const add = command({
     parseTemplate(template);
     const client = await connect(argv, 'operator');
     const { stage, force, concurrency } = argv;
-    const { configuration, created } = await client.addConfiguration({
+    const {
+      configuration,
+      created,
+      transitionId: id,
+    } = await client.addConfiguration({
       template: armor(template),
       stage,
       force,
@@ -48,6 +59,7 @@ const add = command({
     });
     if (argv.json) printJson(configuration, 0);
     else print(`Recovery configuration ${created ? 'created' : 'already exists'} (${configuration.uuid}).`);
+    if (argv.wait && id !== undefined) await follow(client, configuration.uuid, { id }, { json: argv.json });
   },
 });
 
