@@ -51,6 +51,14 @@ const retentionType: SettingType<number> = {
   parse: (value) => duration.parse(text.parse(value)?.replace(/\d$/, '$&d')),
 };
 
+const timeoutType: SettingType<number> = {
+  expected: 'a duration from 1s to 1h',
+  parse(value) {
+    const seconds = duration.parse(value) ?? 0;
+    return seconds >= 1 && seconds <= 3600 ? seconds : undefined;
+  },
+};
+
 const none: string[] = [];
 
 function settingsSpec(dir: string) {
@@ -76,7 +84,7 @@ function settingsSpec(dir: string) {
     // The specification uses both names.
     requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),
     requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
-    requestTimeout: { type: duration, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
+    requestTimeout: { type: timeoutType, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
     maxConnections: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS'], default: 30_000 },
     logLevel: { type: oneOf<LogLevel>(...LOG_LEVELS), env: ['KBMAPI_LOG_LEVEL'], default: 'info' },
   };

@@ -69,7 +69,7 @@ function answerProtocolError({ clock, log }: Services, error: Error, socket: Dup
 }
 
 async function createServer({ settings }: Services, url: URL, listener: http.RequestListener) {
-  const timeout = Math.max(1, Math.round(settings.requestTimeout * 1000));
+  const timeout = Math.round(settings.requestTimeout * 1000);
   const options = {
     maxHeaderSize: MAX_HEADER_BYTES,
     headersTimeout: timeout,
