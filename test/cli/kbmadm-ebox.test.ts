@@ -35,7 +35,7 @@ for (const [index, key] of KEYS.entries()) {
 seal('node.ebox', TEMPLATE);
 
 describe('template', () => {
-  it('is made from a backup key and two cards, and any two open what is sealed to it', async () => {
+  it('is made from a backup key and two cards, and the key and a card open what is sealed to it', async () => {
     const env = { KBM_PIN: 'pin-2468' };
     const described = [];
     for (const name of ['a.card', 'b.card']) {
@@ -92,6 +92,16 @@ describe('template', () => {
   });
 
   const card = (fields) => JSON.stringify({ guid: 'ab'.repeat(16), slot: '82', key: lines[1], ...fields });
+
+  it("finds a card's description in a chat message", async () => {
+    const path = write(
+      'pasted',
+      `Here is mine:\r\n\`\`\`json\r\n${card({ name: 'holder-2' })}\r\n\`\`\`\r\n`,
+    );
+    expect(await readHolders([path], {})).toMatchObject([
+      { name: 'holder-2', slot: 0x82, key: KEYS[1].publicKey },
+    ]);
+  });
 
   it.each([
     ['same name', 'ONE', lines[2]],

@@ -65,7 +65,12 @@ function fromCardDescription(description: unknown, source: string): TemplatePart
 
 async function fromFile(path: string): Promise<TemplatePart> {
   const text = await readText(path);
-  if (text.trimStart().startsWith('{')) return fromCardDescription(parseEditedJson(text, path), path);
+  // It often arrives by chat, in a code fence or under a line of text.
+  const start = text.search(/^[ \t`]*\{/m);
+  if (start >= 0) {
+    const json = text.slice(text.indexOf('{', start), text.lastIndexOf('}') + 1);
+    return fromCardDescription(parseEditedJson(json, path), path);
+  }
   const key = holderKey(await parseEitherKey(text, path, askPassphrase), path);
   // The format wants a GUID even without a card. This one keeps the template, and so its UUID, repeatable.
   return { guid: sha256(key.point).toString('hex', 0, 16).toUpperCase(), slot: DEFAULT_SLOT, key };
