@@ -22,13 +22,14 @@ async function listen(server, scheme) {
 
 /** Releases the PIN to any request dated within five minutes of its own time, which is `ahead` of the true one. */
 async function serve(identity, { ahead = 0, datesPings = true } = {}) {
-  const served = { bytes: 0, dates: [], url: '' };
+  const served = { connections: 0, bytes: 0, dates: [], url: '' };
   const server = identity
     ? https.createServer({
         key: identity.key.export({ type: 'pkcs8', format: 'pem' }),
         cert: identity.chain || identity.pem,
       })
     : http.createServer();
+  server.on('connection', () => served.connections++);
   server.on('secureConnection', (socket) => socket.on('data', (chunk) => (served.bytes += chunk.length)));
   server.on('request', ({ url, headers }, response) => {
     const now = Date.now() + ahead;
@@ -170,6 +171,13 @@ describe('a wrong clock', async () => {
 describe('real sockets', async () => {
   const root = await authority();
   const leaf = await serverCertificate({ issuer: root });
+
+  it('carry one request after another', async () => {
+    const server = await serve(leaf);
+    const client = clientOf([server.url], root);
+    for (let count = 0; count < 20; count++) await client.getPin(GUID);
+    expect(server.connections).toBe(1);
+  });
 
   it('fail over from an untrusted server', async () => {
     const urls = [(await serve(await serverCertificate({}))).url, (await serve(leaf)).url];

@@ -5,7 +5,7 @@ import { readPrivateKey } from '../../src/common/key-files.js';
 import { sshFingerprint } from '../../src/common/ssh-key.js';
 import { sshKeygen, startSshAgent } from '../client/ssh-agent.js';
 import { describeNeeding } from '../support/needs.js';
-import { succeed } from '../support/processes.js';
+import { executable, succeed } from '../support/processes.js';
 import { serverFolder, startServerProcess, startTestServer } from '../support/server.js';
 import { kbmctlFor } from './kbmctl.js';
 
@@ -50,6 +50,12 @@ describeNeeding(['ssh-agent', 'ssh-add', 'ssh-keygen'], "an operator's key", () 
     await out(`${OPERATORS_ONLY} -i MD5:${sshFingerprint(operatorKey, 'md5')}`, agent);
     expect(await errorOf(run(`${OPERATORS_ONLY} -i ${stranger}.pub`, agent))).toBe('InvalidCredentials');
   });
+});
+
+it("takes an operator's key from a pipe", async () => {
+  const { env } = await startTestServer();
+  const script = `cat "$KBMAPI_IDENTITY" | "$0" ${OPERATORS_ONLY} -i /dev/stdin`;
+  expect(await succeed('sh', ['-c', script, executable('kbmctl')], { env })).toMatchObject({ stderr: '' });
 });
 
 describe('finding the server', () => {

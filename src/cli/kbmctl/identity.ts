@@ -1,7 +1,7 @@
 import type { KeyObject } from 'node:crypto';
+import { stat } from 'node:fs/promises';
 import { type AgentKey, listAgentKeys } from '../../client/ssh-agent.js';
 import { hasCode, KbmError } from '../../common/errors.js';
-import { readText } from '../../common/files.js';
 import { readPrivateKey, readPublicKey } from '../../common/key-files.js';
 import { samePublicKey, sshFingerprint } from '../../common/ssh-key.js';
 import { keySigner, type Signer } from '../../protocol/signature.js';
@@ -30,16 +30,29 @@ const hasFingerprint = (fingerprint: string) => (key: KeyObject) =>
   fingerprint === sshFingerprint(key) ||
   fingerprint.toLowerCase().replace(/^md5:/, '') === sshFingerprint(key, 'md5');
 
-/** As ssh does, this prefers the agent's copy of a locked key to asking for the passphrase. */
-async function fromPrivateKey(path: string): Promise<Signer> {
-  try {
-    return keySigner(await readPrivateKey(path));
-  } catch (error) {
-    if (!hasCode(error, 'PassphraseNeeded')) throw error;
-  }
+async function agentCopyOf(path: string): Promise<Signer | undefined> {
   const wanted = await readPublicKey(`${path}.pub`).catch(() => undefined);
-  const loaded = wanted && (await agentKeysIfAny()).find(({ publicKey }) => samePublicKey(publicKey, wanted));
-  return loaded?.signer ?? keySigner(await readPrivateKey(path, askPassphrase));
+  return wanted && (await agentKeysIfAny()).find(({ publicKey }) => samePublicKey(publicKey, wanted))?.signer;
+}
+
+/** A private key is read only once, since it may come down a pipe from a password manager. */
+async function fromFile(path: string): Promise<Signer> {
+  let agentCopy: Signer | undefined;
+  // As ssh does, prefer the agent's copy of a locked key to asking.
+  async function askUnlessInAgent(): Promise<string> {
+    agentCopy = await agentCopyOf(path);
+    if (agentCopy) throw new KbmError('PassphraseNeeded', `${path} needs a passphrase`);
+    return askPassphrase(path);
+  }
+  try {
+    return keySigner(await readPrivateKey(path, askUnlessInAgent));
+  } catch (error) {
+    if (agentCopy) return agentCopy;
+    const mayBePublic = hasCode(error, 'BadKey') && (await stat(path).catch(() => undefined))?.isFile();
+    const wanted = mayBePublic && (await readPublicKey(path).catch(() => undefined));
+    if (!wanted) throw error;
+    return fromAgent(path, (key) => samePublicKey(key, wanted));
+  }
 }
 
 async function onlyAgentKey(): Promise<Signer | undefined> {
@@ -56,7 +69,5 @@ async function onlyAgentKey(): Promise<Signer | undefined> {
 export async function findSigner(identity: string | undefined): Promise<Signer | undefined> {
   if (identity === undefined) return onlyAgentKey();
   if (FINGERPRINT.test(identity)) return fromAgent(identity, hasFingerprint(identity));
-  if (/PRIVATE KEY/i.test(await readText(identity))) return fromPrivateKey(identity);
-  const wanted = await readPublicKey(identity);
-  return fromAgent(identity, (key) => samePublicKey(key, wanted));
+  return fromFile(identity);
 }
