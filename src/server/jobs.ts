@@ -16,6 +16,8 @@ export const JOBS: Job[] = [
   { name: 'prune-history', everySeconds: 60, run: pruneHistory },
   { name: 'prune-tokens', everySeconds: 60, run: pruneTokens },
   { name: 'prune-audit', everySeconds: 600, run: pruneAuditTrail },
+  { name: 'wake-pollers', everySeconds: 0.5, run: ({ pollers }) => pollers.refresh() },
+  { name: 'drive-transitions', everySeconds: 1, run: ({ driver }) => driver.tick() },
 ];
 
 async function repeat(job: Job, services: Services): Promise<void> {

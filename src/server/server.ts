@@ -7,6 +7,8 @@ import { openDatabase } from './database.js';
 import { readAttestationCas } from './domain/attestation.js';
 import { Ledger } from './domain/ledger.js';
 import { RefusalLog } from './domain/refusals.js';
+import { Driver } from './domain/rotation/driver.js';
+import { Pollers } from './domain/rotation/pollers.js';
 import type { Services } from './domain/services.js';
 import { type App, buildApp } from './http/app.js';
 import { type Listener, listen } from './http/listen.js';
@@ -38,7 +40,8 @@ async function openServices(options: ServerOptions, stopping: AbortSignal): Prom
   const ledger = new Ledger(store, keyring, clock);
   const refusals = new RefusalLog(ledger, clock);
   const metrics = createMetrics(store.reader);
-  return { ...options, store, keyring, ledger, refusals, metrics, attestationCas, stopping };
+  const core = { ...options, store, keyring, ledger, refusals, metrics, attestationCas, stopping };
+  return { ...core, pollers: new Pollers(core), driver: new Driver(core) };
 }
 
 /** Resolves once every address is being served. */
@@ -56,6 +59,7 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
     stopping.abort();
     await Promise.all(listeners.map((listener) => listener.close()));
     await Promise.all([app?.settle(), jobs]);
+    await Promise.all([services.pollers.settle(), services.driver.settle()]);
     await services.refusals.summarise().catch((error: unknown) => log.error(explain(error)));
     await services.ledger.settle();
     await services.store.close();

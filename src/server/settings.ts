@@ -36,6 +36,14 @@ const listenType: SettingType<URL> = {
   },
 };
 
+const httpUrlType: SettingType<URL> = {
+  expected: 'an http:// or https:// URL',
+  parse(value) {
+    const url = URL.parse(text.parse(value) ?? '');
+    return url && /^https?:$/.test(url.protocol) ? url : undefined;
+  },
+};
+
 const networkType: SettingType<string> = {
   expected: 'an IP address or a network such as 10.0.0.0/24',
   parse(value) {
@@ -84,6 +92,8 @@ function settingsSpec(dir: string) {
     // The specification uses both names.
     requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),
     requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
+    transitionTimeout: { type: duration, env: ['KBMAPI_TRANSITION_TIMEOUT'], default: 300 },
+    cnapiUrl: { type: httpUrlType, env: ['KBMAPI_CNAPI_URL'] },
     requestTimeout: { type: timeoutType, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
     maxConnections: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS'], default: 30_000 },
     logLevel: { type: oneOf<LogLevel>(...LOG_LEVELS), env: ['KBMAPI_LOG_LEVEL'], default: 'info' },

@@ -48,6 +48,21 @@ const TABLE = {
   AddRecoveryConfig: [OPERATOR_OR_NETWORK, 202, () => ({ body: { template: templateText() } })],
   ListRecoveryConfigs: [ANYONE, 200],
   ShowRecoveryConfig: [ANYONE, 200, ({ server }) => ({ uuid: server.configuration.uuid })],
+  ListRecoveryConfigTokens: [ANYONE, 200, ({ server }) => ({ uuid: server.configuration.uuid })],
+  ExpireUnusedRecoveryConfigs: [OPERATOR_OR_NETWORK, 200],
+  UpdateRecoveryConfig: [
+    OPERATOR_OR_NETWORK,
+    204,
+    ({ server, card }) => ({
+      uuid: server.configuration.uuid,
+      body: { action: 'activate', pivtoken: card.guid },
+    }),
+  ],
+  RemoveRecoveryConfig: [OPERATOR_OR_NETWORK, 204, ({ server }) => server.addConfiguration(templateText(2))],
+
+  GetDesiredState: [CARD, 200],
+  ReportState: [CARD, 204, ({ card }) => ({ body: { active: card.token.uuid } })],
+  ReportRecoveryTokens: [[...CARD, ...OPERATOR_OR_NETWORK], 200, () => ({ body: { zpool_recovery: {} } })],
 
   ListSerialRanges: [OPERATOR, 200],
   AddSerialRange: [OPERATOR, 201, () => ({ body: { ca_dn: `CN=${randomUUID()}`, start: 1 } })],

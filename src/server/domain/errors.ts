@@ -25,3 +25,9 @@ export const badCredentials = (message: string, reason?: ErrorReason) =>
 export function unavailable(message: string, cause?: unknown): Refusal {
   return Object.assign(new Refusal(503, 'ServiceUnavailable', message), { cause });
 }
+
+/** For a request that stopped waiting. Nobody reads the 499, which keeps a departed client out of the 5xx counts. */
+export const abandoned = (stopping: AbortSignal) =>
+  stopping.aborted
+    ? unavailable('the server is stopping')
+    : new Refusal(499, 'BadRequest', 'the client closed the connection');

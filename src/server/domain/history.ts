@@ -12,8 +12,8 @@ import type { CardRow, ConfigurationRow, Db, HistoryRow, TokenRow } from '../sto
 import { insertToken, tokensOfCard } from '../store/tokens.js';
 import { openPin, requireCard } from './cards.js';
 import type { Change } from './change.js';
-import { desiredStateOfNewCard } from './configurations.js';
 import { invalid, notFound } from './errors.js';
+import { desiredStateOfNewCard, joinTransition, leaveTransition } from './rotation/membership.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
 import type { Vault } from './vault.js';
@@ -84,6 +84,7 @@ export async function deleteCard(change: Change, guid: string, comment = ''): Pr
   const card = await requireCard(change.db, guid);
   await saveToHistory(change, await takeOut(change, card), comment);
   change.record('card.delete', guid, { cn_uuid: card.cn_uuid, comment: comment || undefined });
+  await leaveTransition(change, guid);
 }
 
 /** The entry of a card that was last removed by a replacement which may still be retried. */
@@ -174,5 +175,6 @@ export async function restoreCard(
   }
   await closeReplacement(db, guid);
   change.record('card.restore', guid, { cn_uuid, active_range: activeRange(entry) });
+  await joinTransition(change, card, 'restored');
   return cardWithTokensView(card, record.tokens);
 }

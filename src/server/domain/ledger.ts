@@ -95,6 +95,7 @@ export class Ledger {
   readonly #clock: Clock;
   readonly #admissions: Admission[] = [];
   readonly #mutations: Mutation[] = [];
+  readonly #listeners: (() => void)[] = [];
   #draining: Promise<void> | undefined;
 
   constructor(store: Store, keyring: Keyring, clock: Clock) {
@@ -117,6 +118,11 @@ export class Ledger {
    */
   change<T>(caller: Caller, work: (change: Change) => Promise<T>): Promise<T> {
     return this.#enqueue(this.#mutations, caller, work) as Promise<T>;
+  }
+
+  /** `listener` is called after this server commits a `change` that has audit records. */
+  onChange(listener: () => void): void {
+    this.#listeners.push(listener);
   }
 
   /** Resolves once nothing is waiting. */
@@ -151,7 +157,10 @@ export class Ledger {
         const now = this.#clock.now();
         const group: Group = { db, begin: (caller) => new Change(db, keys, now, caller), kept: [], replies };
         await admitAll(group, admissions);
+        const admitted = group.kept.length;
         for (const mutation of mutations) await mutate(group, mutation);
+        if (group.kept.slice(admitted).some((change) => change.entries.length > 0))
+          replies.push(...this.#listeners);
         const entries = group.kept.flatMap((change) => change.entries);
         await appendAudit(db, keys, head, entries);
         progress.committing = true;

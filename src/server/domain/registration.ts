@@ -11,9 +11,15 @@ import { checkAttestation } from './attestation.js';
 import { type CardKeys, parseCardKeys } from './card-keys.js';
 import { openPin, requireCard } from './cards.js';
 import type { Change } from './change.js';
-import { type DesiredState, desiredStateOfNewCard } from './configurations.js';
 import { badCredentials, invalid, notFound, Refusal } from './errors.js';
 import { retriableReplacement, saveToHistory, takeOut } from './history.js';
+import type { Goal } from './rotation/goals.js';
+import {
+  desiredStateOfNewCard,
+  desiredStateOfSuccessor,
+  joinTransition,
+  succeedInTransition,
+} from './rotation/membership.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
 import { issueToken, isUnexpired, revealTokens, tokenToSeal } from './token-rules.js';
@@ -44,7 +50,7 @@ async function addCard(
   change: Change,
   input: NewCard,
   keys: CardKeys,
-  { desired_active, desired_staged }: DesiredState,
+  { desired_active, desired_staged }: Goal,
 ): Promise<{ card: CardRow; token: TokenRow }> {
   const named = input.recovery_configuration;
   if (named && (await findConfiguration(change.db, named))?.uuid !== desired_active)
@@ -106,6 +112,7 @@ export async function registerCard(
       keys,
       await desiredStateOfNewCard(change.db),
     );
+    await joinTransition(change, card, 'enrolled');
     return { isNew: true, card: await withSecrets(change, card, [token]) };
   }
   const card =
@@ -152,7 +159,8 @@ export async function replaceCard(
   await occupants(change, input, (card) => card.guid === guid);
   const removed = await takeOut(change, old);
   change.record('card.replace', guid, { cn_uuid: old.cn_uuid, replaced_by: input.guid });
-  const added = await addCard(services, change, input, keys, old);
+  const added = await addCard(services, change, input, keys, await desiredStateOfSuccessor(db, old));
+  await succeedInTransition(change, old, added.card);
   await saveToHistory(change, removed, `replaced by ${input.guid}`, added.token);
   return { isNew: true, card: await withSecrets(change, added.card, [added.token]) };
 }

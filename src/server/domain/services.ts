@@ -8,6 +8,8 @@ import type { Store } from '../store/store.js';
 import type { Keyring } from './keyring.js';
 import type { Ledger } from './ledger.js';
 import type { RefusalLog } from './refusals.js';
+import type { Driver } from './rotation/driver.js';
+import type { Pollers } from './rotation/pollers.js';
 
 /** What routes and background jobs work with. */
 export interface Services {
@@ -20,7 +22,12 @@ export interface Services {
   keyring: Keyring;
   ledger: Ledger;
   refusals: RefusalLog;
+  pollers: Pollers;
+  driver: Driver;
   attestationCas: readonly X509Certificate[];
   /** Aborts when the server begins to stop. */
   stopping: AbortSignal;
 }
+
+/** What the stateful services are made from. */
+export type CoreServices = Omit<Services, 'pollers' | 'driver'>;

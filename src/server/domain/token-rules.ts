@@ -40,7 +40,7 @@ export interface NewToken {
 }
 
 export async function issueToken(
-  { random }: Services,
+  { random }: Pick<Services, 'random'>,
   change: Change,
   card: CardRow,
   { configuration, state, secret = random(TOKEN_BYTES), uuid = recoveryTokenUuid(secret), created }: NewToken,
@@ -119,7 +119,13 @@ export async function activateToken(change: Change, card: CardRow, token: TokenR
 }
 
 /** With secrets and templates, for a caller that is entitled to them. The release is audited. */
-export async function revealTokens(
+export function revealTokens(change: Change, card: CardRow, tokens: TokenRow[]): Promise<RecoveryToken[]> {
+  if (tokens.length > 0) change.record('token.release', card.guid, { uuids: uuidsOf(tokens) });
+  return openTokens(change, card, tokens);
+}
+
+/** As `revealTokens`, for a caller that has shown it was given these before. */
+export async function openTokens(
   change: Change,
   card: CardRow,
   tokens: TokenRow[],
@@ -128,7 +134,6 @@ export async function revealTokens(
     change.db,
     tokens.map(({ configuration }) => configuration),
   );
-  if (tokens.length > 0) change.record('token.release', card.guid, { uuids: uuidsOf(tokens) });
   return tokens.map((token) => ({
     ...tokenView(token),
     token: change.keys.vault.open(bindings.token(card, token.uuid), token.sealed_secret).toString('base64'),

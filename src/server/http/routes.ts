@@ -2,6 +2,7 @@ import type { Route } from './route.js';
 import { auditRoutes } from './routes/audit.js';
 import { cardRoutes } from './routes/cards.js';
 import { configurationRoutes } from './routes/configurations.js';
+import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
 import { operationRoutes } from './routes/operation.js';
 import { serialRoutes } from './routes/serials.js';
@@ -12,6 +13,7 @@ export const ROUTES: Route[] = [
   ...tokenRoutes,
   ...historyRoutes,
   ...configurationRoutes,
+  ...desiredStateRoutes,
   ...serialRoutes,
   ...auditRoutes,
   ...operationRoutes(() => ROUTES),

@@ -57,3 +57,14 @@ export function listAuditRows(db: Db, filter: ListAuditQuery): Promise<Page<Audi
   if (filter.until) query = query.where('time', '<=', Date.parse(filter.until));
   return readPage(query, filter, { by: 'sequence', numeric: true, descending: filter.order === 'newest' });
 }
+
+/** The actions in a range of records, with their subjects, but for those `ignored`. */
+export function auditedBetween(db: Db, after: number, last: number, ignored: string[]) {
+  return db
+    .selectFrom('audit')
+    .select(['action', 'subject'])
+    .where('sequence', '>', after)
+    .where('sequence', '<=', last)
+    .where('action', 'not in', ignored)
+    .execute();
+}

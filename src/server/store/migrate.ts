@@ -1,12 +1,14 @@
 import { sql } from 'kysely';
 import { KbmError } from '../../common/errors.js';
 import { initial } from './migrations/001-initial.js';
+import { rotation } from './migrations/002-rotation.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
 /** Each gives SQL statements separated by semicolons. Add to the end, and never change a released one. */
 const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '001-initial': initial,
+  '002-rotation': rotation,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

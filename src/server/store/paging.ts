@@ -13,6 +13,9 @@ export function mapPage<T, U>({ items, cursor }: Page<T>, convert: (item: T) => 
   return { items: items.map(convert), cursor };
 }
 
+export const badCursor = () =>
+  new KbmError('InvalidArgument', 'cursor must be the Next-Cursor header of the previous page');
+
 export interface PageOrder<Result> {
   /** A unique, indexed column, so that a late page costs no more than the first. */
   by: keyof Result & string;
@@ -26,8 +29,7 @@ export async function readPage<Database, Table extends keyof Database, Result>(
   { by, numeric = false, descending = false }: PageOrder<Result>,
 ): Promise<Page<Result>> {
   if (cursor !== undefined) {
-    if (numeric && !/^\d{1,15}$/.test(cursor))
-      throw new KbmError('InvalidArgument', 'cursor must be the Next-Cursor header of the previous page');
+    if (numeric && !/^\d{1,15}$/.test(cursor)) throw badCursor();
     query = query.where(sql.ref(by), descending ? '<' : '>', numeric ? Number(cursor) : cursor);
   }
   const rows = await query

@@ -1,6 +1,7 @@
 // Columns hold only text and whole numbers, so both engines and the backup format treat them alike.
 // Times are milliseconds since 1970, and booleans are 0 or 1.
 import type { Kysely } from 'kysely';
+import type { Transition, TransitionName, TransitionNode } from '../../protocol/schemas/transitions.js';
 
 /** The one row that every write locks first. */
 export interface HeadRow {
@@ -60,6 +61,8 @@ export interface ConfigurationRow {
   staged: number | null;
   activated: number | null;
   expired: number | null;
+  /** The one that was active before it, to which deactivating returns. */
+  previous?: string | null;
 }
 
 export interface CardRow {
@@ -80,6 +83,11 @@ export interface CardRow {
   created: number;
   desired_active: string;
   desired_staged: string | null;
+  /** Counts up whenever the node is asked for something. A report of an earlier revision is stale. */
+  revision?: number | null;
+  /** Set once the node has asked for its desired state, so that CNAPI need not reach it. */
+  polls?: number | null;
+  reported_error?: string | null;
 }
 
 export interface TokenRow {
@@ -126,6 +134,56 @@ export interface SerialRangeRow {
   created: number;
 }
 
+/** Its counts are kept in step with its nodes, so that no report has to count them. */
+export interface TransitionRow extends Record<TransitionNode['state'], number> {
+  ordinal: number;
+  configuration: string;
+  name: TransitionName;
+  /** Set for a canary. */
+  card: string | null;
+  /** Null leaves each card's active configuration as it is. */
+  goal_active: string | null;
+  goal_staged: string | null;
+  concurrency: number;
+  forced: number;
+  state: Transition['state'];
+  /** A later transition has taken over its nodes. */
+  superseded: number;
+  created: number;
+  /** When a node last did anything but fail again. */
+  progressed: number;
+  ended: number | null;
+  /** Counts the changes to its nodes. */
+  sequence: number;
+}
+
+/** `joined` counts as waiting. Its card is new and was given the goal at once, so it needs no place. */
+export type NodeState = TransitionNode['state'] | 'joined';
+
+export interface NodeRow {
+  card: string;
+  transition: number;
+  state: NodeState;
+  /** The transition's, when this row last changed. */
+  sequence: number;
+  /** When it was given work that it has not finished. While this is set, it is told nothing without a place. */
+  admitted: number | null;
+  /** Set while it holds a place. */
+  heard: number | null;
+  /** Null during its first attempt. */
+  error: string | null;
+  /** JSON. Set while it holds a place for CNAPI. */
+  task: string | null;
+  /** Since when it has been left alone, if it is for CNAPI to reach. 0 if it should be reached at once. */
+  undispatched: number | null;
+}
+
+export interface LeaseRow {
+  name: string;
+  holder: string;
+  expires: number;
+}
+
 export interface Tables {
   migrations: { name: string };
   head: HeadRow;
@@ -138,6 +196,9 @@ export interface Tables {
   recovery_tokens: TokenRow;
   card_history: HistoryRow;
   serial_ranges: SerialRangeRow;
+  transitions: TransitionRow;
+  transition_nodes: NodeRow;
+  leases: LeaseRow;
 }
 
 /** A connection or a transaction. */

@@ -1,0 +1,144 @@
+import { createHash } from 'node:crypto';
+import {
+  type DesiredState,
+  type DesiredStateQuery,
+  desiredStateSchema,
+} from '../../../protocol/schemas/desired-state.js';
+import { updateCard } from '../../store/cards.js';
+import type { CardRow, Db, TokenRow } from '../../store/tables.js';
+import { tokensOfCard } from '../../store/tokens.js';
+import { saveNode } from '../../store/transition-nodes.js';
+import type { Caller } from '../caller.js';
+import { requireCard } from '../cards.js';
+import type { Change } from '../change.js';
+import { abandoned, unavailable } from '../errors.js';
+import type { Services } from '../services.js';
+import { isActive, issueToken, openTokens, revealTokens } from '../token-rules.js';
+import { tokenToActivate, tokenToStage } from './goals.js';
+import { freePlaces, givePlace, markSilent, type Part, unfinishedPart } from './progress.js';
+
+/** How long a node that needs a place, and did not ask to wait, is kept before it is told to come back. */
+const PLACE_WAIT_MS = 2000;
+
+/** A card as one request sees it. A token that is missing has yet to be made. */
+interface Standing {
+  card: CardRow;
+  part: Part | undefined;
+  active: TokenRow | undefined;
+  staged: TokenRow | undefined;
+  renewalDue: number;
+  /** The node has seen this state already. */
+  isKnown: boolean;
+}
+
+/** It takes in the sealed secrets, so only somebody who was given these tokens can know it. */
+function versionOf(card: CardRow, active: TokenRow, staged: TokenRow | undefined): string {
+  const digest = createHash('sha256').update(`${active.sealed_secret} ${staged?.sealed_secret ?? ''}`);
+  return `${card.revision ?? 0}.${digest.digest('hex').slice(0, 32)}`;
+}
+
+export const isOfThisRevision = (version: string, card: CardRow) =>
+  version.startsWith(`${card.revision ?? 0}.`);
+
+async function readStanding(
+  { settings, clock }: Services,
+  db: Db,
+  guid: string,
+  { renew, version }: DesiredStateQuery,
+): Promise<Standing> {
+  const card = await requireCard(db, guid);
+  const [part, tokens] = [await unfinishedPart(db, card), await tokensOfCard(db, guid)];
+  const held = tokenToActivate(tokens, card.desired_active, renew);
+  const staged = tokenToStage(tokens, card.desired_staged);
+  // Renewal is work on the disks too, so it waits while the node is due to take part in a transition.
+  const mayRenew = renew && held && isActive(held) && card.desired_staged === null && !part;
+  const renewalDue = mayRenew ? held.created + settings.recoveryTokenDuration * 1000 + 1 : Infinity;
+  const active = renewalDue <= clock.now() ? undefined : held;
+  const isComplete = active && (card.desired_staged === null || staged);
+  const isKnown = isComplete ? versionOf(card, active, staged) === version : false;
+  return { card, part, active, staged, renewalDue, isKnown };
+}
+
+/** One that has failed and is only listening is left to its own back-off. */
+function wantsPlace({ part, isKnown }: Standing): boolean {
+  if (!part || part.node.state === 'working' || part.node.state === 'joined') return false;
+  return part.node.state === 'waiting' || part.node.admitted === null || !isKnown;
+}
+
+const canStart = (standing: Standing) =>
+  wantsPlace(standing) && standing.part !== undefined && freePlaces(standing.part.transition) > 0;
+
+/** It would set to work on whatever it was told: going back is as much work as going on. */
+const mustBeKeptWaiting = ({ part, isKnown }: Standing) =>
+  !isKnown && part !== undefined && part.node.admitted !== null && part.node.state !== 'working';
+
+/** A node that asks again is about to start over. It may not keep its place for ever that way. */
+async function extendPlace({ settings }: Services, change: Change, part: Part): Promise<void> {
+  const heldFor = change.now - (part.node.admitted ?? 0);
+  if (heldFor > settings.transitionTimeout * 1000) await markSilent(change, part);
+  else await saveNode(change.db, { ...part.node, heard: change.now });
+}
+
+async function notePolling({ db }: Change, { card, part }: Standing): Promise<void> {
+  if (card.polls) return;
+  card.polls = 1;
+  await updateCard(db, card.guid, { polls: 1 });
+  if (part) await saveNode(db, Object.assign(part.node, { undispatched: null }));
+}
+
+async function handOut(services: Services, change: Change, guid: string, query: DesiredStateQuery) {
+  let standing = await readStanding(services, change.db, guid, query);
+  await notePolling(change, standing);
+  if (standing.part && canStart(standing)) {
+    await givePlace(change, standing.part);
+    standing = await readStanding(services, change.db, guid, query);
+  } else if (standing.part?.node.state === 'working' && !standing.isKnown) {
+    await extendPlace(services, change, standing.part);
+  }
+  if (mustBeKeptWaiting(standing)) return { standing };
+  const { card } = standing;
+  const issue = (configuration: string) =>
+    issueToken(services, change, card, { configuration, state: 'held' });
+  const active = standing.active ?? (await issue(card.desired_active));
+  const staged =
+    standing.staged ?? (card.desired_staged === null ? undefined : await issue(card.desired_staged));
+  const release = standing.isKnown ? openTokens : revealTokens;
+  const opened = await release(change, card, staged ? [active, staged] : [active]);
+  const version = versionOf(card, active, staged);
+  return { standing, state: desiredStateSchema.parse({ version, active: opened[0], staged: opened[1] }) };
+}
+
+/** Secrets leave only from a change, in which the ledger confirms the caller's credential once more. */
+export async function awaitDesiredState(
+  services: Services,
+  caller: Caller,
+  guid: string,
+  query: DesiredStateQuery,
+  signal: AbortSignal,
+): Promise<DesiredState> {
+  const { clock, ledger, pollers, store } = services;
+  const started = clock.now();
+  const waitEnds = started + (query.version === undefined ? 0 : query.wait * 1000);
+  const poller = await pollers.open(guid, signal);
+  const isOver = (end: number) => poller.isEvicted || clock.now() >= end;
+  try {
+    while (!signal.aborted) {
+      let standing = isOver(waitEnds) ? undefined : await readStanding(services, store.reader, guid, query);
+      let ends = waitEnds;
+      if (!standing?.isKnown || canStart(standing)) {
+        const outcome = await ledger.change(caller, (change) => handOut(services, change, guid, query));
+        standing = outcome.standing;
+        if (outcome.state && (!standing.isKnown || isOver(waitEnds))) return outcome.state;
+        if (!outcome.state) ends = Math.max(waitEnds, started + PLACE_WAIT_MS);
+        if (!outcome.state && isOver(ends))
+          throw unavailable(
+            'this node must wait its turn: as many nodes are changing holders as may at a time',
+          );
+      }
+      await poller.wait(Math.min(ends, standing.renewalDue) - clock.now(), wantsPlace(standing));
+    }
+    throw abandoned(services.stopping);
+  } finally {
+    poller.close();
+  }
+}

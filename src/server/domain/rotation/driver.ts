@@ -1,0 +1,143 @@
+// The part of a transition that no request prompts: time limits, and CNAPI. One server at a time does it.
+import { explain } from '../../../common/errors.js';
+import { findLease, saveLease } from '../../store/leases.js';
+import type { Db, NodeRow, TransitionRow } from '../../store/tables.js';
+import {
+  markWaitingSilent,
+  nodesHeardBefore,
+  nodesToDispatch,
+  nodesWithTasks,
+} from '../../store/transition-nodes.js';
+import { getTransition, restartTransitionTimers, transitionsWithWork } from '../../store/transitions.js';
+import { SERVER } from '../caller.js';
+import { requireCard } from '../cards.js';
+import type { Change } from '../change.js';
+import type { CoreServices } from '../services.js';
+import { Cnapi } from './cnapi.js';
+import { Coalesced } from './coalesced.js';
+import { Dispatch, NO_TASK } from './dispatch.js';
+import { freePlaces, givePlace, markSilent, type Part, settle } from './progress.js';
+
+const LEASE = 'transitions';
+const LEASE_MS = 10_000;
+/** Small enough that PIN releases hardly wait behind one step. */
+const NODES_AT_ONCE = 200;
+
+async function partOf(db: Db, node: NodeRow): Promise<Part> {
+  return {
+    card: await requireCard(db, node.card),
+    node,
+    transition: await getTransition(db, node.transition),
+  };
+}
+
+export class Driver {
+  readonly #services: CoreServices;
+  readonly #name: string;
+  readonly #cnapi: Cnapi | undefined;
+  readonly #dispatches = new Map<string, Promise<void>>();
+  readonly #dispatcher = new Coalesced(() => this.#dispatchMore());
+
+  constructor(services: CoreServices) {
+    const { settings, random, ledger, stopping } = services;
+    this.#services = services;
+    this.#name = random(8).toString('hex');
+    this.#cnapi = settings.cnapiUrl && new Cnapi(settings.cnapiUrl, stopping);
+    if (this.#cnapi) ledger.onChange(() => stopping.aborted || this.#dispatcher.request());
+  }
+
+  async tick(): Promise<void> {
+    const { store, ledger } = this.#services;
+    const transitions = await transitionsWithWork(store.reader);
+    const isTimed = transitions.some(({ state, working }) => state === 'running' || working > 0);
+    if (isTimed && (await this.#mayLead())) {
+      const tasks = await ledger.change(SERVER, async (change) => {
+        if (!(await this.#takeLease(change))) return [];
+        await this.#enforceTimeLimits(change);
+        return this.#cnapi ? nodesWithTasks(change.db) : [];
+      });
+      for (const { card } of tasks) this.#dispatch(card);
+    }
+    if (this.#cnapi) await this.#dispatcher.run();
+  }
+
+  async settle(): Promise<void> {
+    await this.#dispatcher.settle();
+    await Promise.all(this.#dispatches.values());
+  }
+
+  /** Whatever was last heard of by then is overdue. */
+  #overdue(now: number): number {
+    return Math.floor(now - this.#services.settings.transitionTimeout * 1000);
+  }
+
+  async #mayLead(): Promise<boolean> {
+    const lease = await findLease(this.#services.store.reader, LEASE);
+    return !lease || lease.holder === this.#name || lease.expires <= this.#services.clock.now();
+  }
+
+  async #takeLease(change: Change): Promise<boolean> {
+    const { db, now } = change;
+    const lease = await findLease(db, LEASE);
+    if (lease && lease.holder !== this.#name) {
+      if (lease.expires > now) return false;
+      // The nodes may have had no server to talk to.
+      await restartTransitionTimers(db, now);
+      change.record('lease.take', LEASE, { from: lease.holder, to: this.#name });
+    }
+    if (lease?.holder !== this.#name || lease.expires - now < LEASE_MS * 0.7)
+      await saveLease(db, { name: LEASE, holder: this.#name, expires: now + LEASE_MS });
+    return true;
+  }
+
+  async #enforceTimeLimits(change: Change): Promise<void> {
+    const { db } = change;
+    const overdue = this.#overdue(change.now);
+    for (const node of await nodesHeardBefore(db, overdue, NODES_AT_ONCE))
+      await markSilent(change, await partOf(db, node));
+    for (const transition of await transitionsWithWork(db)) {
+      if (transition.state === 'running' && transition.progressed <= overdue)
+        await this.#giveUp(change, transition);
+    }
+  }
+
+  /** A place has been free all that time, so the nodes that did not take it are not listening. */
+  async #giveUp(change: Change, transition: TransitionRow): Promise<void> {
+    const { waiting, silent, sequence } = transition;
+    if (waiting > 0 && freePlaces(transition) > 0) {
+      Object.assign(transition, { waiting: 0, silent: silent + waiting, sequence: sequence + 1 });
+      await markWaitingSilent(change.db, transition);
+    }
+    await settle(change, transition, true);
+  }
+
+  async #dueForDispatch(db: Db, now: number): Promise<NodeRow[]> {
+    const nodes: NodeRow[] = [];
+    for (const transition of await transitionsWithWork(db)) {
+      const limit = Math.min(freePlaces(transition), NODES_AT_ONCE);
+      nodes.push(...(await nodesToDispatch(db, transition.ordinal, Math.max(0, this.#overdue(now)), limit)));
+    }
+    return nodes;
+  }
+
+  async #dispatchMore(): Promise<void> {
+    const { store, ledger, clock } = this.#services;
+    if ((await this.#dueForDispatch(store.reader, clock.now())).length === 0 || !(await this.#mayLead()))
+      return;
+    const admitted = await ledger.change(SERVER, async (change) => {
+      const nodes = (await this.#takeLease(change)) ? await this.#dueForDispatch(change.db, change.now) : [];
+      for (const node of nodes) await givePlace(change, await partOf(change.db, node), NO_TASK);
+      return nodes;
+    });
+    for (const { card } of admitted) this.#dispatch(card);
+  }
+
+  #dispatch(guid: string): void {
+    if (!this.#cnapi || this.#dispatches.has(guid)) return;
+    const running = new Dispatch(this.#services, this.#cnapi, guid, (change) => this.#takeLease(change))
+      .run()
+      .catch((error: unknown) => this.#services.log.error({ card: guid }, explain(error)))
+      .finally(() => this.#dispatches.delete(guid));
+    this.#dispatches.set(guid, running);
+  }
+}

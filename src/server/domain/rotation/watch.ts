@@ -1,0 +1,94 @@
+import type { WatchQuery } from '../../../protocol/schemas/configurations.js';
+import type { Transition, TransitionNode, WatchEvent } from '../../../protocol/schemas/transitions.js';
+import type { ConfigurationRow, Db, TransitionRow } from '../../store/tables.js';
+import { type DescribedNode, laggingNodes, nodesChangedAfter } from '../../store/transition-nodes.js';
+import { getTransition, latestTransition } from '../../store/transitions.js';
+import { notFound } from '../errors.js';
+import type { Services } from '../services.js';
+import { isoTime } from '../views.js';
+import { countedAs, notDone } from './progress.js';
+
+const POLL_MS = 250;
+/** Keeps proxies from closing a quiet stream, and lets a client tell one from a dead server. */
+const HEARTBEAT_MS = 5000;
+const LAGGING_IN_PROGRESS = 10;
+const LAGGING_AT_END = 1000;
+const NODES_AT_ONCE = 500;
+
+export function transitionView(row: TransitionRow): Transition {
+  const { name, state, concurrency, waiting, working, done, failed, silent } = row;
+  return {
+    id: row.ordinal,
+    name,
+    recovery_configuration: row.configuration,
+    pivtoken: row.card ?? undefined,
+    state,
+    concurrency,
+    forced: row.forced === 1,
+    created: isoTime(row.created),
+    ended: row.ended === null ? undefined : isoTime(row.ended),
+    total: done + notDone(row),
+    waiting,
+    working,
+    done,
+    failed,
+    silent,
+  };
+}
+
+function nodeView({ card, cn_uuid, state, error, reported_error }: DescribedNode): TransitionNode {
+  const lastError = state === 'done' ? undefined : (error ?? reported_error ?? undefined);
+  return { cn_uuid, pivtoken: card, state: countedAs(state), error: lastError };
+}
+
+async function standing(db: Db, row: TransitionRow, limit: number) {
+  return {
+    transition: transitionView(row),
+    lagging: (await laggingNodes(db, row.ordinal, limit)).map(nodeView),
+  };
+}
+
+/** Advances `cursor`. Nodes that are merely waiting are left out. */
+async function* nodeEvents(db: Db, ordinal: number, cursor: { sequence: number; card: string }) {
+  for (let count = NODES_AT_ONCE; count === NODES_AT_ONCE; ) {
+    const nodes = await nodesChangedAfter(db, ordinal, cursor, NODES_AT_ONCE);
+    for (const node of nodes) {
+      Object.assign(cursor, { sequence: node.sequence, card: node.card });
+      if (countedAs(node.state) !== 'waiting') yield { event: 'NODE' as const, ...nodeView(node) };
+    }
+    count = nodes.length;
+  }
+}
+
+async function* events({ store, clock }: Services, first: TransitionRow, signal: AbortSignal) {
+  const db = store.reader;
+  const cursor = { sequence: -1, card: '' };
+  let row = first;
+  let shown = { text: '', time: 0 };
+  while (row.state === 'running') {
+    const text = JSON.stringify(row);
+    if (text !== shown.text || clock.now() - shown.time >= HEARTBEAT_MS) {
+      shown = { text, time: clock.now() };
+      yield { event: 'PROGRESS' as const, ...(await standing(db, row, LAGGING_IN_PROGRESS)) };
+      yield* nodeEvents(db, row.ordinal, cursor);
+    }
+    await clock.sleep(POLL_MS, signal).catch(() => undefined);
+    if (signal.aborted) return;
+    row = await getTransition(db, row.ordinal);
+  }
+  if (first.state === 'running') yield* nodeEvents(db, row.ordinal, cursor);
+  const ok = row.state === 'finished' && notDone(row) === 0;
+  yield { event: 'END' as const, ok, ...(await standing(db, row, LAGGING_AT_END)) };
+}
+
+export async function watchTransition(
+  services: Services,
+  configuration: ConfigurationRow,
+  query: WatchQuery,
+  signal: AbortSignal,
+): Promise<AsyncIterable<WatchEvent>> {
+  const row = await latestTransition(services.store.reader, configuration, query);
+  if (!row)
+    throw notFound(`a ${query.transition ?? ''} transition of ${configuration.uuid}`.replace('  ', ' '));
+  return events(services, row, signal);
+}

@@ -1,0 +1,51 @@
+import { tritonReportSchema } from '../../../protocol/schemas/configurations.js';
+import {
+  desiredStateQuerySchema,
+  desiredStateSchema,
+  stateReportSchema,
+} from '../../../protocol/schemas/desired-state.js';
+import { awaitDesiredState } from '../../domain/rotation/desired-state.js';
+import { takeReport, takeTritonReport } from '../../domain/rotation/reports.js';
+import { defineRoute } from '../route.js';
+
+export const desiredStateRoutes = [
+  defineRoute({
+    name: 'GetDesiredState',
+    summary: 'The tokens that the node should have active and staged. It can wait for them to change',
+    method: 'GET',
+    paths: ['/pivtokens/:guid/desired-state'],
+    credentials: ['card'],
+    request: desiredStateQuerySchema,
+    replies: { 200: desiredStateSchema },
+    quiet: true,
+    handle: async ({ services, caller, guid, input, signal }) => ({
+      body: await awaitDesiredState(services, caller, guid, input, signal()),
+    }),
+  }),
+  defineRoute({
+    name: 'ReportState',
+    summary: "Report the tokens that all of the node's volumes hold, or why they do not",
+    method: 'PUT',
+    paths: ['/pivtokens/:guid/state'],
+    credentials: ['card'],
+    request: stateReportSchema,
+    replies: { 204: 'empty' },
+    async handle({ change, guid, input }) {
+      await change((tx) => takeReport(tx, guid, input));
+      return { status: 204 };
+    },
+  }),
+  defineRoute({
+    name: 'ReportRecoveryTokens',
+    summary: "The report of Triton's cn-agent, after it has staged or activated a configuration",
+    method: 'PUT',
+    paths: ['/pivtokens/:guid/recovery-tokens'],
+    credentials: ['card', 'operator', 'trusted-network'],
+    request: tritonReportSchema,
+    replies: { 200: 'empty' },
+    async handle({ change, guid, input }) {
+      await change((tx) => takeTritonReport(tx, guid, input));
+      return {};
+    },
+  }),
+];
