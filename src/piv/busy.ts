@@ -7,7 +7,7 @@ export interface BusyOptions {
   clock?: Clock;
 }
 
-const DEFAULT_BUSY_TIMEOUT = 10_000;
+export const DEFAULT_BUSY_TIMEOUT = 10_000;
 const FIRST_PAUSE = 20;
 const LONGEST_PAUSE = 250;
 

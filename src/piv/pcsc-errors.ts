@@ -4,9 +4,10 @@ import type { HelperReply } from './pcsc-messages.js';
 
 /** The low byte of PC/SC's codes, which all begin 0x801000. */
 const NO_SERVICE = [0x1d, 0x1e];
-const BROKEN_CONNECTION = 0x13;
 const SHARING_VIOLATION = 0x0b;
 const SECURITY_VIOLATION = 0x6a;
+/** Older libraries report a closed connection as a transport error, and newer ones as a security violation. */
+const HUNG_UP = [0x13, SECURITY_VIOLATION];
 /** Unknown reader, no card, not transacted, reader unavailable, no readers; mute, unpowered, reset, removed. */
 const CARD_GONE = [0x09, 0x0c, 0x16, 0x17, 0x2e, 0x66, 0x67, 0x68, 0x69];
 
@@ -20,6 +21,12 @@ function noPcscd(problem: string, cause: unknown): KbmError {
   });
 }
 
+/** pcscd hangs up on a client that polkit rejects, and refuses the connection to a card that polkit forbids. */
+function isDenial(error: string, code: number): boolean {
+  if (error.startsWith('SCardEstablishContext')) return HUNG_UP.includes(code);
+  return error.startsWith('SCardConnect') && code === SECURITY_VIOLATION;
+}
+
 export function pcscError({ error = '', unloadable }: HelperReply, reader: string): KbmError {
   const cause = new Error(error);
   if (unloadable) {
@@ -31,15 +38,15 @@ export function pcscError({ error = '', unloadable }: HelperReply, reader: strin
   }
   const code = Number.parseInt(/\(0x(?:f{8})?801000([0-9a-f]{2})\)/i.exec(error)?.[1] ?? '', 16);
   if (NO_SERVICE.includes(code)) return noPcscd('is not running', cause);
-  if (code === BROKEN_CONNECTION) return noPcscd('stopped or dropped the connection', cause);
   if (code === SHARING_VIOLATION) return readerBusy(reader);
   if (CARD_GONE.includes(code)) return cardRemoved(reader, cause);
-  if (code === SECURITY_VIOLATION) {
+  if (isDenial(error, code)) {
     return new KbmError('PcscDenied', 'pcscd denied this user permission to use cards', {
       hint: 'Run as root, or allow org.debian.pcsc-lite.access_pcsc and access_card in a polkit rule.',
       cause,
     });
   }
+  if (HUNG_UP.includes(code)) return noPcscd('stopped or dropped the connection', cause);
   return new KbmError('PcscFailed', `PC/SC failed: ${error}`, { hint: RESTART_HINT });
 }
 

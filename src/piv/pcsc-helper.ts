@@ -1,11 +1,14 @@
 // The only code that touches pcsclite, run as a child process by pcsc-process.ts, which says why.
 import { createRequire } from 'node:module';
 import { promisify } from 'node:util';
+import { hasCode, messageOf } from '../common/errors.js';
+import { forbidCoreDumps, lockMemory } from '../common/native.js';
 import type { HelperReply, HelperRequest } from './pcsc-messages.js';
 
 type Callback<T> = (error: Error | null | undefined, result: T) => void;
 
 interface NativeReader {
+  once(event: '_end', listener: () => void): void;
   get_status(callback: Callback<number>): void;
   _connect(shareMode: number, protocols: number, callback: Callback<number>): void;
   _transmit(command: Buffer, limit: number, protocol: number, callback: Callback<Buffer>): void;
@@ -48,11 +51,19 @@ function native<T>(begin: (callback: Callback<T>) => void): Promise<T> {
   )();
 }
 
+function stateOf(reader: NativeReader): Promise<number> {
+  return native((done) => {
+    // A reader that is unplugged just now ends without a status.
+    reader.once('_end', () => done(null, 0));
+    reader.get_status(done);
+  });
+}
+
 async function list(addon: Addon): Promise<string[]> {
   const names = await native<Buffer>((done) => retain(new addon.PCSCLite()).start(done));
   const occupied = [];
   for (const name of names.toString().split('\0').filter(Boolean)) {
-    const state = await native<number>((done) => retain(new addon.CardReader(name)).get_status(done));
+    const state = await stateOf(retain(new addon.CardReader(name)));
     if (state & STATE_PRESENT && !(state & STATE_MUTE)) occupied.push(name);
   }
   return occupied;
@@ -84,12 +95,20 @@ async function answer(request: HelperRequest): Promise<HelperReply> {
     addon = loadAddon();
     return await perform(addon, request);
   } catch (error) {
-    return { error: error instanceof Error ? error.message : String(error), unloadable: !addon };
+    return { error: messageOf(error), unloadable: !addon };
   }
 }
 
 /** An orderly exit would wait for the addon's threads. pcscd resets the card of a client that dies. */
 const quit = () => process.kill(process.pid, 'SIGKILL');
+
+// PINs and shared secrets pass through here. Whether to run without the addon is the parent's decision.
+try {
+  forbidCoreDumps();
+  lockMemory();
+} catch (error) {
+  if (!hasCode(error, 'NativeAddonMissing', 'SystemCall')) throw error;
+}
 
 process.on('disconnect', quit);
 process.on('message', (request: HelperRequest) => {

@@ -42,6 +42,10 @@ export class PcscProcess {
     return this.#ended !== undefined;
   }
 
+  get used(): boolean {
+    return this.#uses > 0;
+  }
+
   /** Counts one use, and tells whether there may be another. */
   reusable(): boolean {
     return ++this.#uses < MAX_USES && !this.ended;

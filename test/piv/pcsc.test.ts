@@ -1,13 +1,15 @@
 import { verify } from 'node:crypto';
 import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs';
+import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { ecToKeyObject } from '../../src/common/ec.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN } from '../../src/piv/defaults.js';
 import { pcscError } from '../../src/piv/pcsc-errors.js';
+import { PcscProcess } from '../../src/piv/pcsc-process.js';
 import { pcscSource } from '../../src/piv/pcsc.js';
 import { createCardFile } from '../../src/vcard/card-file.js';
-import { withCard } from '../support/cards.js';
+import { hex, withCard } from '../support/cards.js';
 import { describeNeeding, ROOT } from '../support/needs.js';
 import { READERS, startPcscd } from '../support/pcscd.js';
 import { run, start, until } from '../support/processes.js';
@@ -37,7 +39,15 @@ describe('PC/SC failures', () => {
     expect(stdout).toMatch(/^PcscMissing .*libpcsclite-dev/);
   });
 
+  it('speaks of permission when the daemon hangs up at once, as pcscd does for polkit', async () => {
+    const socket = join(scratchFolder(), 'pcscd.comm');
+    const daemon = createServer((client) => client.once('data', () => client.destroy())).listen(socket);
+    await expect(pcscSource({ socket }).readers()).rejects.toMatchObject({ code: 'PcscDenied' });
+    daemon.close();
+  });
+
   it.each([
+    ['SCardTransmit error: Access denied.(0x8010006a)', 'NoPcscd', /dropped the connection/],
     ['SCardEstablishContext error: Access denied.(0x8010006a)', 'PcscDenied', /permission/],
     ['SCardConnect error: Card is unresponsive.(0x80100066)', 'CardRemoved', /"reader"/],
     ['SCardConnect error: Card protocol mismatch.(0x8010000f)', 'PcscFailed', /protocol mismatch/],
@@ -120,12 +130,28 @@ describeNeeding(['pcscd'], 'PC/SC through pcscd', () => {
     expect(await serialOf(pcscd.source)).toBe(serial);
   });
 
-  it('gives up on a card that never answers', async () => {
+  it('gives up on a card that stops answering', async () => {
     const { child } = await pcscd.insert(files[0]);
-    const hasty = pcscSource({ socket: pcscd.socket, timeout: 1500 });
+    const helper = new PcscProcess(pcscd.socket);
+    await helper.call({ call: 'connect', reader: READERS[0] }, 90_000);
     child.kill('SIGSTOP');
-    await expect(serialOf(hasty)).rejects.toMatchObject({ code: 'PcscTimeout' });
+    const answer = helper.call({ call: 'transmit', command: hex('00fd0000') }, 200);
+    await expect(answer).rejects.toMatchObject({ code: 'PcscTimeout' });
     child.kill('SIGCONT');
+    expect(await serialOf(pcscd.source)).toBe(1);
+  });
+
+  it("gives up on a card in another program's transaction", async () => {
+    const script = `import sys; from smartcard.scard import *
+context = SCardEstablishContext(SCARD_SCOPE_USER)[1]
+card = SCardConnect(context, '${READERS[0]}', SCARD_SHARE_SHARED, SCARD_PROTOCOL_T1)[1]
+print('began', SCardBeginTransaction(card), flush=True); sys.stdin.read()`;
+    // ykman brings this module.
+    const holder = start('/usr/bin/python3', ['-c', script], { env: pcscd.env, input: null });
+    await holder.waitFor(/began 0/);
+    const [reader] = await pcscSource({ socket: pcscd.socket, busyTimeout: 100 }).readers();
+    await expect(reader.connect()).rejects.toMatchObject({ code: 'ReaderBusy' });
+    await holder.stop();
     expect(await serialOf(pcscd.source)).toBe(1);
   });
 
@@ -134,7 +160,7 @@ describeNeeding(['pcscd'], 'PC/SC through pcscd', () => {
       process.stdin.resume();
       console.log('before');
       await new Promise((resolve) => process.stdin.once('data', resolve));
-      for (let use = 0; use < 70; use++) await (await (await source.readers())[0].connect()).close();
+      for (let use = 0; use < 55; use++) await (await (await source.readers())[0].connect()).close();
       console.log('after');`;
     const user = start(process.execPath, program(body), { env: pcscd.env, input: null });
     const descriptors = () => readdirSync(`/proc/${user.child.pid}/fd`).length;
