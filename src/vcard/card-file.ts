@@ -3,7 +3,7 @@ import { createServer } from 'node:net';
 import { type Random, sha256 } from '../common/bytes.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { fileError, readText, writeDurably } from '../common/files.js';
-import { parseJson } from '../common/json.js';
+import { parseEditedJson } from '../common/json.js';
 import { type BusyOptions, retryWhileBusy } from '../piv/busy.js';
 import { readerBusy } from '../piv/errors.js';
 import type { CardSource, Transport } from '../piv/transport.js';
@@ -35,7 +35,7 @@ async function locate(path: string): Promise<string> {
 
 /** A copy in memory. Changes to it are not saved. */
 export async function readCardFile(path: string, random?: Random): Promise<VirtualCard> {
-  const state = parseJson(await readText(await locate(path)), path);
+  const state = parseEditedJson(await readText(await locate(path)), path);
   return VirtualCard.fromJSON(state, { random, source: path });
 }
 
