@@ -14,7 +14,11 @@ export interface Database {
 }
 
 /** Opens a database that `init` has set up, checks the master key against it, and brings its schema up to date. */
-export async function openDatabase(settings: Settings, random: Random): Promise<Database> {
+export async function openDatabase(
+  settings: Settings,
+  random: Random,
+  { upgrade = true } = {},
+): Promise<Database> {
   const store = await openStore(settings.database);
   try {
     if ((await appliedMigrations(store, store.reader)).length === 0) {
@@ -24,7 +28,7 @@ export async function openDatabase(settings: Settings, random: Random): Promise<
     }
     const keyring = new Keyring(settings.masterKey, random);
     const migrations = await changeSchema(store, async (db) => {
-      const applied = await migrate(store, db);
+      const applied = upgrade ? await migrate(store, db) : [];
       // Within the transaction, so that a server with the wrong key leaves the schema alone.
       await keyring.keysFor(await readHead(db));
       return applied;

@@ -1,6 +1,9 @@
 import { sql } from 'kysely';
 import { expect, it } from 'vitest';
 import { auditRecordSchema } from '../../src/protocol/schemas/audit.js';
+import { moveCard, releasePin } from '../../src/server/domain/cards.js';
+import { deleteCard } from '../../src/server/domain/history.js';
+import { Ledger } from '../../src/server/domain/ledger.js';
 import { softwareCard, tokenSigner } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';
 import { startReadyServer } from '../support/server.js';
@@ -176,6 +179,27 @@ onEachEngine('the audit trail', (engine) => {
     await server.edit('alter table away rename to audit');
     expect((await server.pin()).body.pin).toBe(server.card.pin);
     expect(await server.verify()).toMatchObject({ ok: true, records: 8 });
+  });
+
+  it('commits any number of admissions in five statements, and a failed change takes no other with it', async () => {
+    const { card, services, ...server } = await busyServer();
+    let statements = 0;
+    const counter = {
+      transformQuery: ({ node }) => (statements++, node),
+      transformResult: async ({ result }) => result,
+    };
+    const store = { ...services.store, writer: services.store.writer.withPlugin(counter) };
+    const ledger = new Ledger(store, services.keyring, server.clock);
+    const caller = { kind: 'card', guid: card.guid, authKey: card.pubkeys['9e'] };
+    const admit = (n) => ledger.admit({ ...caller, signature: { id: `f${n}`, address: null } }, releasePin);
+    const pins = await Promise.all(Array.from({ length: 50 }, (_, n) => admit(n)));
+    expect([new Set(pins.map(({ pin }) => pin)), statements]).toEqual([new Set([card.pin]), 5]);
+
+    const move = (change) => moveCard(change, card.guid, { cn_uuid: softwareCard().cn_uuid });
+    const fail = (change) => deleteCard(change, card.guid).then(() => Promise.reject(new Error('failed')));
+    const outcomes = await Promise.allSettled([move, fail, move].map((work) => ledger.change(caller, work)));
+    expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'rejected', 'fulfilled']);
+    expect(await server.verify()).toMatchObject({ ok: true, records: 7 + 50 + 2 });
   });
 
   it('opens no secret that was moved to another row, or whose row was given another key', async () => {

@@ -119,7 +119,7 @@ onEachEngine('cards', (engine) => {
     ['cn_uuid: must be a UUID', { cn_uuid: "'; drop table cards" }],
     ['pin: ', { pin: 12345678 }],
     ['model: must be text without NUL', { model: 'a\0b' }],
-    ['pubkeys: ', { pubkeys: null }],
+    ['pubkeys is required', { pubkeys: null }],
     ['pubkeys lacks the key of slot 9a, 9d, 9e', { pubkeys: {} }],
     ['pubkeys.9a: not an SSH public key', { pubkeys: { '9a': 'a', '9d': 'b', '9e': 'c' } }],
     ['is not the active recovery configuration', { recovery_configuration: randomUUID() }],

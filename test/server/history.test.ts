@@ -88,6 +88,18 @@ onEachEngine('leaving and coming back', (engine) => {
       expect((await server.register(victim)).token).toEqual(victim.token);
     });
 
+    it("does not mistake a replaced card's token for a live one with the same UUID", async () => {
+      const old = await server.register();
+      const card = softwareCard({ guid: old.guid });
+      await replace(old, card);
+      await server.ok('POST', `${card.path}/recovery-tokens`, {
+        as: card.signer,
+        body: { uuid: old.token.uuid },
+      });
+      expect((await replace(old, softwareCard())).status).toBe(404);
+      expect(await pinOf(card)).toBe(card.pin);
+    });
+
     it("does not take a deleted card's token", async () => {
       const old = await server.register();
       await server.asOperator('DELETE', old.path);

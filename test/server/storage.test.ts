@@ -76,11 +76,19 @@ onEachEngine('storage', (engine) => {
 
   it('rotates the master key under a busy server, after which the old key is of no use', async () => {
     const server = await stockedServer(engine);
+    const { sealed_pin } = await server.services.store.reader
+      .selectFrom('cards')
+      .selectAll()
+      .executeTakeFirst();
+    const file = () =>
+      ['', '-wal'].map((end) => readFileSync(join(server.dir, `kbmapi.db${end}`), 'latin1')).join();
+    if (engine === 'sqlite') expect(file()).toContain(sealed_pin);
     let rotation;
     const rotating = rotateMasterKey(await adminOf(server)).then((result) => (rotation = result));
     const cards = [];
     while (!rotation) cards.push(await server.register());
     await rotating;
+    if (engine === 'sqlite') expect(file()).not.toContain(sealed_pin);
     for (const card of cards) expect(await pinAt(server, card)).toBe(card.pin);
     await server.expectIntactAt(server);
     renameSync(rotation.retired, keyOf(server));

@@ -74,7 +74,8 @@ export async function backUp(
 ): Promise<BackupSummary> {
   if (existsSync(path))
     throw new KbmError('FileExists', `${path} already exists`, { hint: 'Give the backup a new name.' });
-  const { store, keyring } = await openDatabase(settings, random);
+  // A backup taken before an upgrade must be of the database as the old release left it.
+  const { store, keyring } = await openDatabase(settings, random, { upgrade: false });
   try {
     return await store.snapshot(async (db) => {
       const { vault } = await keyring.keysFor(await readHead(db));

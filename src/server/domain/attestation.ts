@@ -4,7 +4,7 @@ import { readCertificates } from '../../common/certificate-files.js';
 import { explain, KbmError } from '../../common/errors.js';
 import { parsePem } from '../../common/pem.js';
 import { samePublicKey } from '../../common/ssh-key.js';
-import { type VerifiedAttestation, verifyAttestation } from '../../protocol/attestation.js';
+import type { VerifiedAttestation } from '../../protocol/attestation.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import type { Settings } from '../settings.js';
 import { findAttestedCard } from '../store/cards.js';
@@ -62,11 +62,12 @@ function agreeingCertificates({ attestationCas }: Services, input: NewCard, keys
 }
 
 /** What a trusted CA vouches for, or why there is nothing. */
-function verifyAll(
+async function verifyAll(
   { attestationCas }: Services,
   certificates: Map<string, Buffer>,
   now: number,
-): VerifiedAttestation | string {
+): Promise<VerifiedAttestation | string> {
+  const { verifyAttestation } = await import('../../protocol/attestation.js');
   const f9 = certificates.get('f9');
   const missing = [...REQUIRED_SLOTS, 'f9'].filter((slot) => !certificates.has(slot));
   if (!f9 || missing.length > 0) return `attestation lacks the certificate of slot ${missing.join(', ')}`;
@@ -100,7 +101,7 @@ export async function checkAttestation(
   // A serial that is only claimed need not be unique, or a stranger could claim that of a card not yet registered.
   const claimed = { attested_by: null, serial: input.serial ?? null, serial_attested: 0 };
   if (services.attestationCas.length === 0) return claimed;
-  const verified = verifyAll(services, certificates, now);
+  const verified = await verifyAll(services, certificates, now);
   if (typeof verified === 'string') {
     if (services.settings.requireAttestation) throw invalid(`this server requires attestation: ${verified}`);
     return { ...claimed, doubt: verified };

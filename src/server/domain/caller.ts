@@ -4,7 +4,8 @@ export type Identity =
   | { kind: 'anonymous' | 'server' | 'trusted-network' }
   /** `new-card` has proved only that it holds the 9e key in its own request. */
   | { kind: 'card' | 'new-card'; guid: string; authKey: string }
-  | { kind: 'token'; guid: string; uuid: string }
+  /** A UUID can be supplied with a token, so only `secretHash` says which token signed. */
+  | { kind: 'token'; guid: string; uuid: string; secretHash: Buffer }
   | { kind: 'operator'; name: string; role: string; fingerprint: string };
 
 export type Caller = Identity & {

@@ -1,5 +1,6 @@
 // Whose signature is it? The answer is provisional: the ledger confirms it under the write lock.
 import { BoundedCache } from '../../common/bounded-cache.js';
+import { sha256 } from '../../common/bytes.js';
 import { formatSshKey, parseSshKey } from '../../common/ssh-key.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../protocol/signature-verify.js';
@@ -75,7 +76,7 @@ export class Credentials {
   async token(signed: SignedRequest, guid: string, authKey: string | undefined): Promise<Proof | undefined> {
     for (const { uuid, secret } of await this.#tokenSecrets(guid, authKey)) {
       const replay = verifySignature(signed, secret);
-      if (replay) return { identity: { kind: 'token', guid, uuid }, replay };
+      if (replay) return { identity: { kind: 'token', guid, uuid, secretHash: sha256(secret) }, replay };
     }
     return undefined;
   }

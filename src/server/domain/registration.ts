@@ -1,5 +1,5 @@
 // How a card enters: on its own, or in the place of a lost one.
-import { secretsEqual } from '../../common/bytes.js';
+import { secretsEqual, sha256 } from '../../common/bytes.js';
 import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
 import type { CardWithTokens, NewCard } from '../../protocol/schemas/cards.js';
 import { findCard, findCardOfNode, insertCard } from '../store/cards.js';
@@ -22,7 +22,7 @@ import {
 } from './rotation/membership.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
-import { issueToken, isUnexpired, revealTokens, tokenToSeal } from './token-rules.js';
+import { issueToken, isUnexpired, openSecret, revealTokens, tokenToSeal } from './token-rules.js';
 import { cardView, cardWithTokensView } from './views.js';
 
 export interface Registration {
@@ -138,6 +138,16 @@ async function repeatReplacement(services: Services, change: Change, guid: strin
   return undefined;
 }
 
+/** The caller's token, if it is one of this card's as the card stands now. */
+async function signingToken(change: Change, card: CardRow): Promise<TokenRow | undefined> {
+  const { caller } = change;
+  if (caller.kind !== 'token') return undefined;
+  const token = (await tokensOfCard(change.db, card.guid)).find(({ uuid }) => uuid === caller.uuid);
+  return token && secretsEqual(sha256(openSecret(change, card, token)), caller.secretHash)
+    ? token
+    : undefined;
+}
+
 /** A refusal that is returned, and not thrown, comes with a change that must be kept. */
 export async function replaceCard(
   services: Services,
@@ -145,11 +155,8 @@ export async function replaceCard(
   guid: string,
   input: NewCard,
 ): Promise<Registration | Refusal> {
-  const { caller, db } = change;
-  const old = await findCard(db, guid);
-  const token = (await tokensOfCard(db, guid)).find(
-    ({ uuid }) => caller.kind === 'token' && uuid === caller.uuid,
-  );
+  const old = await findCard(change.db, guid);
+  const token = old && (await signingToken(change, old));
   if (!old || !token) {
     const card = await repeatReplacement(services, change, guid, input);
     return card ? { isNew: false, card } : notFound(`card ${guid}`);

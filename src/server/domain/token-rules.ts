@@ -25,6 +25,10 @@ export const isPending = (token: TokenRow) =>
 
 const uuidsOf = (tokens: TokenRow[]) => tokens.map(({ uuid }) => uuid);
 
+export function openSecret({ keys }: Change, card: CardRow, token: TokenRow): Buffer {
+  return keys.vault.open(bindings.token(card, token.uuid), token.sealed_secret);
+}
+
 export async function expireTokens(change: Change, card: CardRow, tokens: TokenRow[], at = change.now) {
   await updateTokens(change.db, card.guid, uuidsOf(tokens), { expired: at });
   for (const { uuid } of tokens) change.record('token.expire', card.guid, { uuid });
@@ -136,7 +140,7 @@ export async function openTokens(
   );
   return tokens.map((token) => ({
     ...tokenView(token),
-    token: change.keys.vault.open(bindings.token(card, token.uuid), token.sealed_secret).toString('base64'),
+    token: openSecret(change, card, token).toString('base64'),
     template: configurations.get(token.configuration)?.template,
   }));
 }

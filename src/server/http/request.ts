@@ -53,6 +53,7 @@ export function readPath({ params }: FastifyRequest): { guid: string; uuid: stri
   return { guid, uuid };
 }
 
+/** A field that is null counts as left out. */
 function parseBody(body: Buffer): Record<string, unknown> {
   if (body.length === 0) return {};
   let value: unknown;
@@ -61,7 +62,7 @@ function parseBody(body: Buffer): Record<string, unknown> {
   } catch (error) {
     throw new Refusal(400, 'BadRequest', messageOf(error));
   }
-  if (isRecord(value)) return value;
+  if (isRecord(value)) return Object.fromEntries(Object.entries(value).filter(([, field]) => field !== null));
   throw new Refusal(400, 'BadRequest', 'the body must be a JSON object');
 }
 

@@ -58,6 +58,8 @@ function connect(path: string): Sqlite.Database {
     // In WAL mode anything less lets a power cut take back a commit.
     connection.pragma('synchronous = FULL');
     connection.pragma('foreign_keys = ON');
+    // Or free pages would keep secrets that a retired master key opens.
+    connection.pragma('secure_delete = ON');
     return connection;
   } catch (cause) {
     connection?.close();
@@ -106,7 +108,6 @@ export async function openSqlite(path: string, create: boolean): Promise<Store> 
         .stream(),
     scrub() {
       writing.pragma(`busy_timeout = ${OPEN_TIMEOUT_MS}`);
-      writing.exec('vacuum');
       writing.pragma('wal_checkpoint(TRUNCATE)');
       return Promise.resolve();
     },

@@ -77,7 +77,10 @@ export const cardRoutes = [
     credentials: ['public'],
     request: listCardsSchema,
     replies: { 200: cardWithTokensSchema.array() },
-    handle: async ({ services, input }) => pageReply(await listCards(services.store.reader, input)),
+    async handle({ services, input }) {
+      const { body, headers } = pageReply(await listCards(services.store.reader, input));
+      return { body, headers: { ...headers, Location: '/pivtokens' } };
+    },
   }),
   defineRoute({
     name: 'GetToken',
