@@ -17,7 +17,7 @@ export const SETTINGS_FILE = 'settings.json';
 const { boolean, duration, integer, list, oneOf, path, text } = settingTypes;
 const DAY = 86_400;
 
-export const databaseType: SettingType<string> = {
+const databaseType: SettingType<string> = {
   expected: 'a postgres:// URL or the path of a SQLite file',
   parse(value, folder) {
     const location = text.parse(value) ?? '';

@@ -3,7 +3,7 @@ import { flagSchema, guidSchema, pageQuerySchema, textSchema, timeSchema, uuidSc
 import { recoveryTokenSchema } from './recovery-tokens.js';
 
 const MAX_SLOTS = 8;
-export const MAX_FILTER_VALUES = 200;
+const MAX_FILTER_VALUES = 200;
 
 const slotSchema = z.string().regex(/^[0-9a-f]{2}$/, 'must be a slot in lower-case hex, such as 9e');
 const bySlot = (value: z.ZodString) =>

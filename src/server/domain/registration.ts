@@ -166,7 +166,7 @@ export async function replaceCard(
   await occupants(change, input, (card) => card.guid === guid);
   const removed = await takeOut(change, old);
   change.record('card.replace', guid, { cn_uuid: old.cn_uuid, replaced_by: input.guid });
-  const added = await addCard(services, change, input, keys, await desiredStateOfSuccessor(db, old));
+  const added = await addCard(services, change, input, keys, await desiredStateOfSuccessor(change.db, old));
   await succeedInTransition(change, old, added.card);
   await saveToHistory(change, removed, `replaced by ${input.guid}`, added.token);
   return { isNew: true, card: await withSecrets(change, added.card, [added.token]) };
