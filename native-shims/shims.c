@@ -4,7 +4,6 @@
 #include <stddef.h>
 #include <string.h>
 #include <sys/file.h>
-#include <sys/mman.h>
 #include <sys/resource.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -12,6 +11,7 @@
 #ifdef __linux__
 #include <sys/prctl.h>
 #endif
+#include "lock-memory.h"
 
 static napi_value status(napi_env env, int error) {
   napi_value result = NULL;
@@ -39,19 +39,7 @@ static napi_value forbid_core_dumps(napi_env env, napi_callback_info info) {
 
 static napi_value lock_memory(napi_env env, napi_callback_info info) {
   (void)info;
-  // Under a finite limit, MCL_FUTURE would make some later allocation fail and V8 abort. With a limit
-  // far below what Node has mapped already, mlockall succeeds only for a process that is exempt from it.
-  struct rlimit limit;
-  if (getrlimit(RLIMIT_MEMLOCK, &limit) != 0) return status(env, errno);
-  if (limit.rlim_max == RLIM_INFINITY) limit.rlim_cur = RLIM_INFINITY;
-  else if (limit.rlim_cur > 65536) limit.rlim_cur = 65536;
-  if (setrlimit(RLIMIT_MEMLOCK, &limit) != 0) return status(env, errno);
-  int flags = MCL_CURRENT | MCL_FUTURE;
-#ifdef MCL_ONFAULT
-  // V8 reserves far more than it touches.
-  flags |= MCL_ONFAULT;
-#endif
-  return status(env, mlockall(flags) == 0 ? 0 : errno);
+  return status(env, lock_all_memory());
 }
 
 static napi_value try_flock(napi_env env, napi_callback_info info) {
