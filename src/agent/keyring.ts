@@ -124,7 +124,7 @@ function noPrimary(): KbmError {
 
 export function nameDamage(error: unknown, volume: Volume): Error {
   if (!(error instanceof KbmError) || !error.code.startsWith('Damaged')) return toError(error);
-  return new KbmError('DamagedEbox', `the ebox of ${volume.name} is damaged: ${error.message}`, {
+  return new KbmError('DamagedEbox', `${volume.name}: ${error.message}`, {
     hint: "Try 'kbmadm recover', or restore the volume's header from a backup.",
     cause: error,
   });
