@@ -92,7 +92,7 @@ function settingsSpec(dir: string) {
     // The specification uses both names.
     requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),
     requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
-    transitionTimeout: { type: duration, env: ['KBMAPI_TRANSITION_TIMEOUT'], default: 300 },
+    transitionTimeout: { type: timeoutType, env: ['KBMAPI_TRANSITION_TIMEOUT'], default: 300 },
     cnapiUrl: { type: httpUrlType, env: ['KBMAPI_CNAPI_URL'] },
     requestTimeout: { type: timeoutType, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
     maxConnections: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS'], default: 30_000 },

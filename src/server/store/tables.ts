@@ -85,7 +85,7 @@ export interface CardRow {
   desired_staged: string | null;
   /** Counts up whenever the node is asked for something. A report of an earlier revision is stale. */
   revision?: number | null;
-  /** Set once the node has asked for its desired state, so that CNAPI need not reach it. */
+  /** Set once the node has shown that it follows its desired state, so that CNAPI need not reach it. */
   polls?: number | null;
   reported_error?: string | null;
 }

@@ -88,7 +88,8 @@ async function notePolling({ db }: Change, { card, part }: Standing): Promise<vo
 
 async function handOut(services: Services, change: Change, guid: string, query: DesiredStateQuery) {
   let standing = await readStanding(services, change.db, guid, query);
-  await notePolling(change, standing);
+  // Enrolment asks too, even on a node that only cn-agent will rotate.
+  if (query.renew || query.wait > 0) await notePolling(change, standing);
   if (standing.part && canStart(standing)) {
     await givePlace(change, standing.part);
     standing = await readStanding(services, change.db, guid, query);

@@ -56,7 +56,7 @@ async function repeat(change: Change, transition: TransitionRow, order: Order): 
   if (!isStalled && concurrency === transition.concurrency && forced === transition.forced) return;
   Object.assign(transition, { concurrency, forced });
   if (isStalled && !forced) {
-    const waiting = transition.failed + transition.silent;
+    const waiting = transition.waiting + transition.failed + transition.silent;
     Object.assign(transition, { waiting, failed: 0, silent: 0, sequence: transition.sequence + 1 });
     noteActivity(transition, change.now);
     await requeueNodes(change.db, transition);

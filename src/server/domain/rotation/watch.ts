@@ -88,7 +88,6 @@ export async function watchTransition(
   signal: AbortSignal,
 ): Promise<AsyncIterable<WatchEvent>> {
   const row = await latestTransition(services.store.reader, configuration, query);
-  if (!row)
-    throw notFound(`a ${query.transition ?? ''} transition of ${configuration.uuid}`.replace('  ', ' '));
+  if (!row) throw notFound(`a matching transition of ${configuration.uuid}`);
   return events(services, row, signal);
 }
