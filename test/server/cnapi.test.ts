@@ -82,7 +82,8 @@ onEachEngine('CNAPI', (engine) => {
       await fleet.begin(action, SECOND);
       const task = await until(() => tasks.find((each) => each.action === action), action);
       const recovery_token = recoveryTokenUuid(Buffer.from(task.token, 'base64'));
-      for (const _ of [1, 2]) expect(await report({ zpool_recovery, recovery_token })).toBe(200);
+      for (let round = 0; round < 2; round++)
+        expect(await report({ zpool_recovery, recovery_token })).toBe(200);
       await reach(fleet, 'finished');
       task.end(COMPLETE);
     }

@@ -99,7 +99,7 @@ onEachEngine('desired state', (engine) => {
     }
     await node.fail(states[0]);
     expect([await node.tokens(), await server.audit()]).toEqual([tokens, audit]);
-    for (const _ of [1, 2]) await node.fail(states[2]);
+    for (let round = 0; round < 2; round++) await node.fail(states[2]);
     expect((await server.audit()).length).toBe(audit.length + 1);
   });
 

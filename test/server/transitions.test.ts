@@ -69,7 +69,7 @@ onEachEngine('transitions', (engine) => {
   it('let no node keep its place by starting over for ever', async () => {
     const { server, nodes, second, begin, progress, timePasses } = await startFleet(2, { engine });
     await begin('stage', second, { concurrency: 1 });
-    for (const _ of [1, 2]) {
+    for (let round = 0; round < 2; round++) {
       expect(await isStaging(nodes[0])).toBe(true);
       await timePasses(TIMEOUT_MS * 0.6);
     }
