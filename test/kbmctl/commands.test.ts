@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
 import { SERVER } from '../../src/server/domain/caller.js';
@@ -36,15 +35,16 @@ describe('pivtoken', () => {
     );
   });
 
-  it('removes a card only when told to, and restores it to another node', async () => {
+  it("removes a card only when told to, and restores it over another node's card", async () => {
     const { server, run, out } = await setUp();
-    const [card, node] = [await server.register(), randomUUID()];
+    const [card, { cn_uuid: node }] = [await server.register(), await server.register()];
     expect(await run(`pivtoken rm ${card.guid}`)).toMatchObject(failure(1, /NotConfirmed.*\n.*--yes/));
     await out(['pivtoken', 'rm', '--yes', '--comment', 'a & b #1', card.guid]);
     expect(await run(`pivtoken get ${card.guid}`)).toMatchObject(failure(1, /ResourceNotFound/));
     const [entry] = jsonLines(await out(`pivtoken history -j ${card.guid}`));
     expect(entry.comment).toBe('a & b #1');
-    expect(await out(`pivtoken restore -c ${node} ${card.guid} ${entry.created}`)).toContain(node);
+    expect(await run(`pivtoken restore -c ${node} ${card.guid}`)).toMatchObject(failure(1, node));
+    expect(await out(`pivtoken restore -f -c ${node} ${card.guid} ${entry.created}`)).toContain(node);
     expect(await server.ok('GET', `${card.path}/pin`, { as: card.signer })).toMatchObject({
       pin: card.pin,
       cn_uuid: node,

@@ -7,10 +7,7 @@ function screenOf(columns) {
   return { columns, writes, write: (text) => writes.push(text) };
 }
 
-const LAGGING = [
-  { cn_uuid: NODE, state: 'failed' },
-  { cn_uuid: 'not started', state: 'waiting' },
-];
+const LAGGING = [{ cn_uuid: NODE, state: 'failed' }];
 
 it('draws a bar, keeps notes above it, and erases only its own lines', () => {
   const screen = screenOf(80);

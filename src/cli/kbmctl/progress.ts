@@ -29,7 +29,7 @@ function barLines(transition: Transition, lagging: readonly TransitionNode[], co
   const counts = describeCounts(transition);
   const width = Math.max(0, Math.min(LONGEST_BAR, columns - TEXT_COLUMNS));
   const filled = '#'.repeat(Math.floor(width * Math.min(1, total > 0 ? done / total : 1)));
-  const named = lagging.filter(({ state }) => state !== 'waiting').slice(0, LAGGING_LINES);
+  const named = lagging.slice(0, LAGGING_LINES);
   const others = total - done - named.length;
   return [
     `${name} [${filled.padEnd(width, '-')}] ${counts}`,
