@@ -84,8 +84,12 @@ const isOverloaded = ({ status }: Reply) => status >= 500 || status === 429;
 async function failureOf(reply: Reply, hint?: string): Promise<Error> {
   const refusal = await readRefusal(reply, hint);
   const status = `HTTP ${reply.status}`;
-  if (isOverloaded(reply))
-    return new AttemptFailure('ServerUnreachable', refusal ? `${status}, ${refusal.message}` : status);
+  if (isOverloaded(reply)) {
+    // The id finds the cause in the server's log.
+    const id = /^[\w-]{1,64}$/.exec(String(reply.headers['request-id'] ?? ''))?.[0];
+    const details = [status, refusal?.message, id && `request ${id}`];
+    return new AttemptFailure('ServerUnreachable', details.filter(Boolean).join(', '));
+  }
   if (reply.status < 400) return badReply(`${status}, and redirects are not followed`);
   return refusal ?? badReply(`${status} without one of KBMAPI's errors`);
 }

@@ -93,10 +93,13 @@ describe('failover', () => {
 
   it('names each server and why, and no secret, when all fail', async () => {
     const seen = serve(A, dropped);
-    serve(B, refusal(500, 'InternalError'));
+    serve(
+      B,
+      json({ code: 'InternalError', message: 'broken' }, { status: 500, headers: { 'request-id': 'r-1' } }),
+    );
     const error = await failureOf(setUp().client.createCard({ ...CARD, pin: PIN }));
     expect(error.code).toBe('ServerUnreachable');
-    expect(error.message).toMatch(/a\.test: the connection.*b\.test: HTTP 500, InternalError here/);
+    expect(error.message).toMatch(/a\.test: the connection.*b\.test: HTTP 500, broken, request r-1/);
     expect(seen).toHaveLength(3);
     expect(inspect(error, { depth: null, showHidden: true })).not.toMatch(/pin-7391|signature=/);
   });
