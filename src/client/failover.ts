@@ -4,6 +4,7 @@ import { type Clock, systemClock } from '../common/clock.js';
 import { KbmError } from '../common/errors.js';
 import { formatPem, parsePem } from '../common/pem.js';
 import { type Signer, signRequest } from '../protocol/signature.js';
+import { normalizeCode } from '../protocol/totp.js';
 import { Endpoint, type Method, type Reply, skewOf } from './endpoint.js';
 import { ApiError, AttemptFailure, allFailed } from './errors.js';
 import { badReply, readBody, readRefusal } from './replies.js';
@@ -20,6 +21,8 @@ export interface ClientOptions {
   ca?: Authority | readonly Authority[] | undefined;
   /** Signs every request that needs a credential and is given no other. */
   signer?: Signer | undefined;
+  /** Gives a code from the operator's authenticator. It is called only when the server asks for one. */
+  secondFactor?: (() => Promise<string> | string) | undefined;
   /** Milliseconds for a server to connect and answer a ping. 3,000 by default. */
   connectTimeout?: number | undefined;
   /** Milliseconds for a server that is up to answer a request. 10,000 by default. */
@@ -33,6 +36,8 @@ export interface ClientOptions {
 export interface CallOptions {
   /** In place of the client's. Public routes are never signed. */
   signer?: Signer | undefined;
+  /** In place of the client's. */
+  secondFactor?: ClientOptions['secondFactor'];
   /** Ends the call with the signal's reason. */
   signal?: AbortSignal | undefined;
 }
@@ -60,6 +65,7 @@ export interface Call<T> {
 interface Progress {
   failures: Map<string, AttemptFailure>;
   mayHaveArrived: boolean;
+  code?: string;
 }
 
 function toPemList(ca: Authority | readonly Authority[]): string[] {
@@ -112,6 +118,18 @@ export class Failover {
 
   async call<T>(call: Call<T>, options: CallOptions = {}): Promise<T> {
     const progress: Progress = { failures: new Map(), mayHaveArrived: false };
+    const secondFactor = options.secondFactor ?? this.#options.secondFactor;
+    try {
+      return await this.#tryServers(call, options, progress);
+    } catch (error) {
+      if (!secondFactor || !(error instanceof ApiError) || error.reason !== 'CodeRequired') throw error;
+    }
+    const code = normalizeCode(await secondFactor());
+    if (!code) throw new KbmError('BadCode', "an authenticator's code must be six digits");
+    return this.#tryServers(call, options, { failures: new Map(), mayHaveArrived: false, code });
+  }
+
+  async #tryServers<T>(call: Call<T>, options: CallOptions, progress: Progress): Promise<T> {
     const worthTrying = ({ url }: Endpoint) =>
       (progress.failures.get(url)?.kind ?? 'ServerUnreachable') === 'ServerUnreachable';
     for (let round = 0; round <= (this.#options.retries ?? 2); round++) {
@@ -163,7 +181,8 @@ export class Failover {
     for (let mayCorrectTime = true; ; mayCorrectTime = false) {
       const now = endpoint.now();
       const headers =
-        signer && (await signRequest(signer, { method, target, body, now, random: this.#random }));
+        signer &&
+        (await signRequest(signer, { method, target, body, code: progress.code, now, random: this.#random }));
       progress.mayHaveArrived = true;
       const reply = await endpoint.send({ method, target, headers, body, timeout, long, signal });
       if (reply.status < 300) return call.read(reply);

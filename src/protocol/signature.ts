@@ -16,6 +16,7 @@ export interface Signer {
 
 export const REQUEST_TARGET = '(request-target)';
 export const NONCE_HEADER = 'x-nonce';
+export const CODE_HEADER = 'x-totp-code';
 const NONCE_BYTES = 16;
 
 export interface Scheme {
@@ -103,6 +104,8 @@ export interface RequestToSign {
   /** The path and query, exactly as they will be sent. */
   target: string;
   body?: Uint8Array | string | undefined;
+  /** From an operator's authenticator. */
+  code?: string | undefined;
   /** Milliseconds since 1970. */
   now: number;
   random: Random;
@@ -111,12 +114,13 @@ export interface RequestToSign {
 /** The headers that sign one request, once. An absent body is covered too, so that nobody can add one. */
 export async function signRequest(
   signer: Signer,
-  { method, target, body = '', now, random }: RequestToSign,
+  { method, target, body = '', code, now, random }: RequestToSign,
 ): Promise<Record<string, string>> {
   const headers = {
     date: new Date(now).toUTCString(),
     [NONCE_HEADER]: random(NONCE_BYTES).toString('base64url'),
     digest: `SHA-256=${sha256(body).toString('base64')}`,
+    ...(code !== undefined && { [CODE_HEADER]: code }),
   };
   const covered = [REQUEST_TARGET, ...Object.keys(headers)];
   const signature = await signer.sign(signingString({ method, target, headers }, covered));

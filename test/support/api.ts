@@ -68,14 +68,14 @@ function exchange(url, options, payload) {
 
 /** Requests to one server. `as` is a signer, and a `body` that is not a string is sent as JSON. */
 export function apiAt({ url, ca, clock, operator }) {
-  async function request(method, path, { as, body, dateOnly = false, headers = {}, ...options } = {}) {
+  async function request(method, path, { as, body, code, dateOnly = false, headers = {}, ...options } = {}) {
     const payload = typeof body === 'string' || body === undefined ? body : JSON.stringify(body);
     const now = clock.now();
     const signed = !as
       ? {}
       : dateOnly
         ? await signDateOnly(as, now)
-        : await signRequest(as, { method, target: path, body: payload, now, random: randomBytes });
+        : await signRequest(as, { method, target: path, body: payload, code, now, random: randomBytes });
     const content =
       payload === undefined
         ? {}

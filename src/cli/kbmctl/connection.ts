@@ -6,6 +6,7 @@ import { readCertificates } from '../../common/certificate-files.js';
 import { UsageError } from '../../common/errors.js';
 import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../../common/settings.js';
 import { tell } from '../shared/output.js';
+import { askCode } from './code.js';
 import { FINGERPRINT, findSigner } from './identity.js';
 
 export interface GlobalFlags {
@@ -65,5 +66,5 @@ export async function connect(flags: GlobalFlags, as: 'operator' | 'anyone'): Pr
   const signer = as === 'operator' ? await findSigner(settings.identity) : undefined;
   if (flags.verbose) traceRequests();
   const { KbmapiClient } = await import('../../client/client.js');
-  return new KbmapiClient({ urls, ca, signer });
+  return new KbmapiClient({ urls, ca, signer, secondFactor: askCode });
 }

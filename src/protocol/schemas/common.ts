@@ -51,7 +51,19 @@ export const pageQuerySchema = z.object({
 export type PageQuery = z.output<typeof pageQuerySchema>;
 
 /** Refusals that a client acts on, where the specification's `code` is too coarse to tell them apart. */
-export type ErrorReason = 'NoRecoveryConfiguration' | 'StaleDate' | 'Replayed' | 'GuidInUse' | 'NodeInUse';
+export type ErrorReason =
+  | 'NoRecoveryConfiguration'
+  | 'StaleDate'
+  | 'Replayed'
+  | 'GuidInUse'
+  | 'NodeInUse'
+  | 'RoleTooLow'
+  | 'KeyRequired'
+  | 'CodeRequired'
+  | 'CodeWrong'
+  | 'CodeUsed'
+  | 'CodeDelayed'
+  | 'LastAdmin';
 
 export const errorSchema = z.object({
   code: z.string(),

@@ -1,4 +1,20 @@
+import type { Role } from '../../protocol/roles.js';
 import type { SpentSignatureRow } from '../store/tables.js';
+
+export interface OperatorIdentity {
+  kind: 'operator';
+  name: string;
+  /** For a token, the weaker of its own and its owner's. */
+  role: Role;
+  /** When the operator's authenticator took effect. */
+  enrolled: number | null;
+  /** Of the key that signed, or that made the token. */
+  fingerprint: string;
+  /** The UUID of the operator's token, if one signed. */
+  token?: string;
+  /** The request came with a right code, which is now spent. */
+  gaveCode?: true;
+}
 
 export type Identity =
   | { kind: 'anonymous' | 'server' | 'trusted-network' }
@@ -6,7 +22,7 @@ export type Identity =
   | { kind: 'card' | 'new-card'; guid: string; authKey: string }
   /** A UUID can be supplied with a token, so only `secretHash` says which token signed. */
   | { kind: 'token'; guid: string; uuid: string; secretHash: Buffer }
-  | { kind: 'operator'; name: string; role: string; fingerprint: string };
+  | OperatorIdentity;
 
 export type Caller = Identity & {
   address?: string | undefined;

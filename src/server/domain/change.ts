@@ -21,6 +21,7 @@ export class Change {
 
   /** Adds an audit record, which is kept only if the change is. `detail` must hold no secret. */
   record(action: string, subject: string | null, detail: Record<string, unknown> = {}): void {
+    const token = this.caller.kind === 'operator' ? this.caller.token : undefined;
     this.entries.push({
       time: this.now,
       actor: actorOf(this.caller),
@@ -28,7 +29,7 @@ export class Change {
       action,
       subject,
       request_id: this.caller.requestId ?? null,
-      detail: JSON.stringify(detail),
+      detail: JSON.stringify(token ? { ...detail, operator_token: token } : detail),
     });
   }
 }

@@ -2,14 +2,18 @@
 import { BoundedCache } from '../../common/bounded-cache.js';
 import { sha256 } from '../../common/bytes.js';
 import { formatSshKey, parseSshKey } from '../../common/ssh-key.js';
+import { operatorTokenId } from '../../protocol/operator-token.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../protocol/signature-verify.js';
 import { readHead } from '../store/audit.js';
 import { findAuthKeys } from '../store/cards.js';
+import { findOperatorToken } from '../store/operator-tokens.js';
 import { findOperatorKey, oldestOperatorKeys } from '../store/operators.js';
 import { tokensOfCard } from '../store/tokens.js';
+import { keyIdentity, tokenIdentity } from './authority.js';
 import type { Identity } from './caller.js';
 import { parseCardKeys } from './card-keys.js';
+import { badCredentials } from './errors.js';
 import { openRecord, retriableReplacement } from './history.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
@@ -61,15 +65,26 @@ export class Credentials {
   }
 
   async operator(signed: SignedRequest): Promise<Proof | undefined> {
+    const token = operatorTokenId(signed.keyId);
+    if (token) return this.#operatorToken(signed, token);
     const db = this.#services.store.reader;
     const named = await findOperatorKey(db, signed.keyId.replace(/^.*\/keys\/|MD5:/g, ''));
-    for (const { public_key, ...operator } of named
-      ? [named]
-      : await oldestOperatorKeys(db, UNNAMED_OPERATOR_KEYS)) {
-      const replay = verifySignature(signed, this.#keys.get(public_key));
-      if (replay) return { identity: { kind: 'operator', ...operator }, replay };
+    for (const key of named ? [named] : await oldestOperatorKeys(db, UNNAMED_OPERATOR_KEYS)) {
+      const replay = verifySignature(signed, this.#keys.get(key.public_key));
+      if (replay) return { identity: keyIdentity(key), replay };
     }
     return undefined;
+  }
+
+  async #operatorToken(signed: SignedRequest, uuid: string): Promise<Proof | undefined> {
+    const { store, keyring, clock } = this.#services;
+    const row = await findOperatorToken(store.reader, uuid);
+    if (!row) throw badCredentials("the operator's token is unknown, or has been revoked");
+    const { vault } = await keyring.keysFor(await readHead(store.reader));
+    const replay = verifySignature(signed, vault.open(bindings.operatorToken(row), row.sealed_secret));
+    if (replay && row.expires <= clock.now())
+      throw badCredentials(`the operator's token expired at ${new Date(row.expires).toISOString()}`);
+    return replay && { identity: tokenIdentity(row), replay };
   }
 
   /** Any unexpired token of the card, or of a card that has just been replaced, whose sender may be trying again. */

@@ -4,10 +4,10 @@ import { sql } from 'kysely';
 import type { Clock } from '../../common/clock.js';
 import { lockHead } from '../store/audit.js';
 import { findAuthKeys, findCards } from '../store/cards.js';
-import { findOperatorKey } from '../store/operators.js';
 import { spendSignatures } from '../store/signatures.js';
 import type { Store } from '../store/store.js';
 import type { CardRow, Db } from '../store/tables.js';
+import { confirmOperator } from './authority.js';
 import type { Caller } from './caller.js';
 import { appendAudit, Change } from './change.js';
 import { badCredentials, notFound, unavailable } from './errors.js';
@@ -35,11 +35,10 @@ interface Group {
 }
 
 /** The signature was checked before the lock was taken. The card or the operator may have gone since. */
-async function confirmCaller(db: Db, caller: Caller): Promise<void> {
+async function confirmCaller({ db, caller, now }: Change): Promise<void> {
   if (caller.kind === 'card' && (await findAuthKeys(db, [caller.guid])).get(caller.guid) !== caller.authKey)
     throw notFound(`card ${caller.guid}`);
-  if (caller.kind === 'operator' && (await findOperatorKey(db, caller.fingerprint))?.name !== caller.name)
-    throw badCredentials("the operator's key has been removed");
+  if (caller.kind === 'operator') await confirmOperator(db, caller, now);
 }
 
 /** Two statements, however many requests there are. */
@@ -71,8 +70,8 @@ async function admitAll(group: Group, jobs: Admission[]): Promise<void> {
 async function mutate(group: Group, { caller, work, resolve, reject }: Mutation): Promise<void> {
   await sql`savepoint change`.execute(group.db);
   try {
-    await confirmCaller(group.db, caller);
     const change = group.begin(caller);
+    await confirmCaller(change);
     const value = await work(change);
     await sql`release savepoint change`.execute(group.db);
     group.kept.push(change);

@@ -1,6 +1,6 @@
 // Every sealed column is declared here, so that a change of master key misses none.
 import { sql } from 'kysely';
-import type { CardRow, Db, HistoryRow } from '../store/tables.js';
+import type { CardRow, Db, HistoryRow, OperatorTokenRow } from '../store/tables.js';
 import type { Binding, Vault } from './vault.js';
 
 type Owner = Pick<CardRow, 'guid' | 'auth_key'>;
@@ -11,6 +11,16 @@ export const bindings = {
   pin: ({ guid, auth_key }: Owner): Binding => ['pin', guid, auth_key],
   token: ({ guid, auth_key }: Owner, uuid: string): Binding => ['recovery-token', guid, auth_key, uuid],
   history: ({ guid, deleted }: Pick<HistoryRow, 'guid' | 'deleted'>): Binding => ['history', guid, deleted],
+  authenticator: (operator: string): Binding => ['authenticator', operator],
+  authenticatorOffer: (operator: string): Binding => ['authenticator-offer', operator],
+  /** Editing a token's owner, role or expiry in the database leaves it useless. */
+  operatorToken: ({ uuid, operator, role, expires }: Omit<OperatorTokenRow, 'sealed_secret'>): Binding => [
+    'operator-token',
+    uuid,
+    operator,
+    role,
+    expires,
+  ],
 };
 
 type Reseal = (binding: Binding, sealed: string) => string;
@@ -67,6 +77,21 @@ async function resealHistory(db: Db, reseal: Reseal): Promise<void> {
   }
 }
 
+async function resealOperators(db: Db, reseal: Reseal): Promise<void> {
+  const authenticators = await db.selectFrom('authenticators').selectAll().execute();
+  for (const { operator, sealed_secret, sealed_offer } of authenticators) {
+    const resealed = {
+      sealed_secret: sealed_secret && reseal(bindings.authenticator(operator), sealed_secret),
+      sealed_offer: sealed_offer && reseal(bindings.authenticatorOffer(operator), sealed_offer),
+    };
+    await db.updateTable('authenticators').set(resealed).where('operator', '=', operator).execute();
+  }
+  for (const token of await db.selectFrom('operator_tokens').selectAll().execute()) {
+    const sealed_secret = reseal(bindings.operatorToken(token), token.sealed_secret);
+    await db.updateTable('operator_tokens').set({ sealed_secret }).where('uuid', '=', token.uuid).execute();
+  }
+}
+
 async function resealAuditKey(db: Db, reseal: Reseal): Promise<void> {
   const head = await db.selectFrom('head').select('sealed_audit_key').executeTakeFirstOrThrow();
   const sealed_audit_key = reseal(bindings.auditKey(), head.sealed_audit_key);
@@ -76,6 +101,6 @@ async function resealAuditKey(db: Db, reseal: Reseal): Promise<void> {
 /** Moves the whole database from one master key to another. Call it with the write lock held. */
 export async function resealAll(db: Db, from: Vault, to: Vault): Promise<void> {
   const reseal: Reseal = (binding, sealed) => to.seal(binding, from.open(binding, sealed));
-  for (const step of [resealAuditKey, resealCards, resealHistory]) await step(db, reseal);
+  for (const step of [resealAuditKey, resealCards, resealHistory, resealOperators]) await step(db, reseal);
   await db.updateTable('head').set({ master_key_id: to.keyId }).execute();
 }

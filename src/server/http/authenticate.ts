@@ -14,6 +14,7 @@ import { Credentials, type Proof } from '../domain/credentials.js';
 import { badCredentials, notFound } from '../domain/errors.js';
 import type { Services } from '../domain/services.js';
 import { signatureRowId } from '../store/signatures.js';
+import { checkCoverage } from './authorize.js';
 import { addressOf, bodyOf, networkMatcher } from './request.js';
 import type { Credential, Route } from './route.js';
 
@@ -73,6 +74,7 @@ export class Authenticator {
     this.#checkForm(signed, bodyOf(request));
     const proof = await this.#prove(signed, claim, authKey);
     if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
+    if (proof.identity.kind === 'operator') checkCoverage(request, signed, claim.route, proof.identity);
     const { id, repeatable } = proof.replay;
     const signature = { id: signatureRowId(signed.time, id), address: repeatable ? origin.address : null };
     return { ...proof.identity, ...origin, signature };

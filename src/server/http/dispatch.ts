@@ -1,4 +1,4 @@
-// The way of every request: headers, credential, replay check, input, handler, audit of a refusal, log.
+// The way of every request: headers, credential, replay check, role, input, code, handler, audit of a refusal, log.
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { explain, KbmError } from '../../common/errors.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
@@ -7,6 +7,7 @@ import { actorOf, type Caller } from '../domain/caller.js';
 import { Refusal } from '../domain/errors.js';
 import type { Services } from '../domain/services.js';
 import { Authenticator } from './authenticate.js';
+import { checkCode, checkRole } from './authorize.js';
 import { errorReply, refusalFor, send } from './reply.js';
 import { addressOf, checkHeaders, readInput, readPath } from './request.js';
 import type { Reply, Route } from './route.js';
@@ -85,15 +86,19 @@ export class Dispatcher {
     const read = () => route.request && readInput(request, route.request);
     // Only here does input come before the credential: the key to check it with is in the body.
     const newCard = route.credentials.includes('new-card') ? (read() as NewCard) : undefined;
-    const caller = await this.#authenticator.authenticate(request, { route, guid, newCard });
-    exchange.caller = caller;
-    if (caller.signature && !route.admitsItself) await services.ledger.admit(caller, () => undefined);
+    const signer = await this.#authenticator.authenticate(request, { route, guid, newCard });
+    exchange.caller = signer;
+    if (signer.signature && !route.admitsItself) await services.ledger.admit(signer, () => undefined);
+    checkRole(signer, route);
+    // Before the code, so that a slip in the input does not use one up.
+    const input = newCard ?? read();
+    const caller = await checkCode(services.ledger, request, route, signer);
     return route.handle({
       services,
       caller,
       guid,
       uuid,
-      input: newCard ?? read(),
+      input,
       change: (work) => services.ledger.change(caller, work),
       signal: () => this.#signal(exchange),
     });
@@ -119,7 +124,10 @@ export class Dispatcher {
       refusal = new Refusal(401, 'NotAuthorized', refusal.message, refusal.extra);
     // A deleted card that still asks for its PIN is worth a record too.
     const isStranger = refusal.status === 404 && !caller && request.headers.authorization !== undefined;
-    if (route && (isStranger || [401, 403].includes(refusal.status) || refusal.code === 'NotAuthorized')) {
+    const isDenied = [401, 403].includes(refusal.status) || refusal.code === 'NotAuthorized';
+    // Asking for a code is a step of the usual exchange, and a wrong one has a record of its own.
+    const isAboutCode = ['CodeRequired', 'CodeWrong'].includes(refusal.extra.reason ?? '');
+    if (route && (isStranger || (isDenied && !isAboutCode))) {
       const who: Caller = { kind: 'anonymous', address: addressOf(request), requestId: request.id };
       const subject = normalizeGuid((request.params as { guid?: string }).guid ?? '') ?? null;
       const detail = { route: route.name, why: refusal.message, signed_as: caller && actorOf(caller) };

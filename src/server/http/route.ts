@@ -1,4 +1,5 @@
 import type { z } from 'zod';
+import type { Role } from '../../protocol/roles.js';
 import { NEXT_CURSOR_HEADER } from '../../protocol/schemas/common.js';
 import type { Caller } from '../domain/caller.js';
 import type { Change } from '../domain/change.js';
@@ -13,6 +14,7 @@ export type Credential =
   | 'new-card'
   /** An unexpired recovery token of the card in the path. */
   | 'token'
+  /** An operator's key or token, with at least the route's `role`. */
   | 'operator'
   /** No signature at all, from an address in `trustedNetworks`. */
   | 'trusted-network';
@@ -50,8 +52,14 @@ export interface Route<Input = unknown> {
   method: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
   /** With `:guid` and `:uuid` for parameters. */
   paths: string[];
-  /** Any one of these will do. Nothing else decides who may call a route. */
+  /** Any one of these will do. */
   credentials: Credential[];
+  /** The least that an operator needs. By default a viewer may GET, and all else takes an admin. */
+  role?: Role;
+  /** An enrolled operator must give a code. Where that depends on the request, call `requireSecondFactor`. */
+  secondFactor?: true;
+  /** It hands out or takes away operators' access, so it takes no token and no loose signature. */
+  managesOperators?: true;
   request?: z.ZodType<Input>;
   /** By status, for the OpenAPI document. */
   replies: Record<number, z.ZodType | 'text' | 'empty'>;

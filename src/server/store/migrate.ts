@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { KbmError } from '../../common/errors.js';
 import { initial } from './migrations/001-initial.js';
 import { rotation } from './migrations/002-rotation.js';
+import { operators } from './migrations/003-operators.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -9,6 +10,7 @@ import type { Db } from './tables.js';
 const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '001-initial': initial,
   '002-rotation': rotation,
+  '003-operators': operators,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

@@ -1,13 +1,15 @@
-import type { Db, OperatorKeyRow, OperatorRow } from './tables.js';
+import type { AuthenticatorRow, Db, OperatorKeyRow, OperatorRow } from './tables.js';
 
 export type OperatorKey = Pick<OperatorRow, 'name' | 'role'> &
-  Pick<OperatorKeyRow, 'fingerprint' | 'public_key'>;
+  Pick<OperatorKeyRow, 'fingerprint' | 'public_key'> &
+  Pick<AuthenticatorRow, 'enrolled'>;
 
 const keys = (db: Db) =>
   db
     .selectFrom('operator_keys')
     .innerJoin('operators', 'operators.name', 'operator_keys.operator')
-    .select(['name', 'role', 'fingerprint', 'public_key']);
+    .leftJoin('authenticators', 'authenticators.operator', 'operators.name')
+    .select(['name', 'role', 'enrolled', 'fingerprint', 'public_key']);
 
 /** By either form of fingerprint. */
 export function findOperatorKey(db: Db, fingerprint: string): Promise<OperatorKey | undefined> {

@@ -1,6 +1,7 @@
 // Columns hold only text and whole numbers, so both engines and the backup format treat them alike.
 // Times are milliseconds since 1970, and booleans are 0 or 1.
 import type { Kysely } from 'kysely';
+import type { Role } from '../../protocol/roles.js';
 import type { Transition, TransitionName, TransitionNode } from '../../protocol/schemas/transitions.js';
 
 /** The one row that every write locks first. */
@@ -38,7 +39,7 @@ export interface SpentSignatureRow {
 
 export interface OperatorRow {
   name: string;
-  role: string;
+  role: Role;
   created: number;
 }
 
@@ -48,6 +49,34 @@ export interface OperatorKeyRow {
   operator: string;
   public_key: string;
   created: number;
+}
+
+export interface AuthenticatorRow {
+  operator: string;
+  /** Null, like `enrolled`, until a first right code. */
+  sealed_secret: string | null;
+  enrolled: number | null;
+  /** The time step of the last code accepted. */
+  used_step: number;
+  /** A secret that has been shown, and takes the place of `sealed_secret` once a code proves that it was saved. */
+  sealed_offer: string | null;
+  offered: number | null;
+  /** Wrong codes since the last right one. */
+  failures: number;
+  delayed_until: number;
+}
+
+export interface OperatorTokenRow {
+  uuid: string;
+  operator: string;
+  /** The fingerprint of the key that asked for it. */
+  made_with: string;
+  /** The most it may have. Its owner's role may be lower by now. */
+  role: Role;
+  comment: string;
+  sealed_secret: string;
+  created: number;
+  expires: number;
 }
 
 export interface ConfigurationRow {
@@ -191,6 +220,8 @@ export interface Tables {
   spent_signatures: SpentSignatureRow;
   operators: OperatorRow;
   operator_keys: OperatorKeyRow;
+  authenticators: AuthenticatorRow;
+  operator_tokens: OperatorTokenRow;
   configurations: ConfigurationRow;
   cards: CardRow;
   recovery_tokens: TokenRow;

@@ -20,14 +20,17 @@ import {
 import { unavailable } from '../../domain/errors.js';
 import { watchTransition } from '../../domain/rotation/watch.js';
 import type { TransitionRow } from '../../store/tables.js';
-import { type Credential, defineRoute, pageReply } from '../route.js';
+import { defineRoute, pageReply, type Route } from '../route.js';
 
 const MAX_WATCHERS = 256;
 const MAX_WATCHERS_PER_ADDRESS = 32;
 
 /** The specification's path, then the one that Triton's clients call. */
 const paths = (rest = '') => [`/recovery_configs${rest}`, `/recovery-configurations${rest}`];
-const administrators: Credential[] = ['operator', 'trusted-network'];
+const administered = {
+  credentials: ['operator', 'trusted-network'],
+  secondFactor: true,
+} satisfies Partial<Route>;
 
 const watchPath = ({ configuration, name, ordinal }: TransitionRow) =>
   `/recovery_configs/${configuration}?action=watch&transition=${name}&id=${ordinal}`;
@@ -50,7 +53,7 @@ export const configurationRoutes = [
     summary: 'Add a recovery configuration. The first is active at once',
     method: 'POST',
     paths: paths(),
-    credentials: administrators,
+    ...administered,
     request: addConfigurationSchema,
     replies: { 201: configurationSchema, 202: configurationSchema },
     async handle({ change, input }) {
@@ -74,7 +77,7 @@ export const configurationRoutes = [
     summary: 'Expire the recovery configurations whose tokens have all expired',
     method: 'PUT',
     paths: paths(),
-    credentials: administrators,
+    ...administered,
     replies: { 200: configurationSchema.array() },
     handle: async ({ change }) => ({ body: await change(expireUnusedConfigurations) }),
   }),
@@ -99,7 +102,7 @@ export const configurationRoutes = [
     summary: 'Stage, unstage, activate, deactivate, expire or reactivate it, or cancel its transition',
     method: 'PUT',
     paths: paths('/:uuid'),
-    credentials: administrators,
+    ...administered,
     request: configurationActionSchema,
     replies: { 200: 'empty', 204: 'empty' },
     async handle({ change, uuid, input }) {
@@ -113,7 +116,7 @@ export const configurationRoutes = [
     summary: 'Remove a recovery configuration that no node uses',
     method: 'DELETE',
     paths: paths('/:uuid'),
-    credentials: administrators,
+    ...administered,
     replies: { 204: 'empty' },
     async handle({ change, uuid }) {
       await change((tx) => removeConfiguration(tx, uuid));
