@@ -1,4 +1,5 @@
 // The few system calls that Node lacks. Each function returns 0 or an errno; src/common/native.ts is the only caller.
+#define _GNU_SOURCE
 #include <errno.h>
 #include <node_api.h>
 #include <stddef.h>
@@ -66,12 +67,44 @@ static napi_value send_datagram(napi_env env, napi_callback_info info) {
   return status(env, error);
 }
 
+static napi_value check_peer_user(napi_env env, napi_callback_info info) {
+  int descriptor;
+  if (napi_get_value_int32(env, argument(env, info, 0), &descriptor) != napi_ok) return status(env, EINVAL);
+#ifdef __linux__
+  struct ucred peer;
+  socklen_t size = sizeof peer;
+  if (getsockopt(descriptor, SOL_SOCKET, SO_PEERCRED, &peer, &size) != 0) return status(env, errno);
+  return status(env, peer.uid == geteuid() ? 0 : EACCES);
+#else
+  return status(env, ENOSYS);
+#endif
+}
+
+static napi_value get_peer_address(napi_env env, napi_callback_info info) {
+  int descriptor;
+  void *path;
+  size_t room;
+  struct sockaddr_un address;
+  socklen_t size = sizeof address;
+  memset(&address, 0, sizeof address);
+  if (napi_get_value_int32(env, argument(env, info, 0), &descriptor) != napi_ok ||
+      napi_get_buffer_info(env, argument(env, info, 1), &path, &room) != napi_ok || room < sizeof address.sun_path) {
+    return status(env, EINVAL);
+  }
+  if (getpeername(descriptor, (struct sockaddr *)&address, &size) != 0) return status(env, errno);
+  if (address.sun_family != AF_UNIX) return status(env, EAFNOSUPPORT);
+  memcpy(path, address.sun_path, sizeof address.sun_path);
+  return status(env, 0);
+}
+
 NAPI_MODULE_INIT() {
   const napi_property_descriptor functions[] = {
       {.utf8name = "forbidCoreDumps", .method = forbid_core_dumps},
       {.utf8name = "lockMemory", .method = lock_memory},
       {.utf8name = "tryFlock", .method = try_flock},
       {.utf8name = "sendDatagram", .method = send_datagram},
+      {.utf8name = "checkPeerUser", .method = check_peer_user},
+      {.utf8name = "getPeerAddress", .method = get_peer_address},
   };
   napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);
   return exports;

@@ -1,7 +1,9 @@
+import { spawnSync } from 'node:child_process';
 import { createRequire } from 'node:module';
+import type { Socket } from 'node:net';
 import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
-import { KbmError } from './errors.js';
+import { hasCode, KbmError } from './errors.js';
 import { PACKAGE_ROOT } from './package.js';
 
 /** native-shims/shims.c. Each function returns 0 or an errno. */
@@ -10,7 +12,11 @@ interface Shims {
   lockMemory(): number;
   tryFlock(descriptor: number): number;
   sendDatagram(path: Buffer, message: Buffer): number;
+  checkPeerUser(descriptor: number): number;
+  getPeerAddress(descriptor: number, address: Buffer): number;
 }
+
+const MAX_ADDRESS_BYTES = 108;
 
 function shims(): Shims {
   try {
@@ -31,7 +37,7 @@ export function forbidCoreDumps(): void {
   check(shims().forbidCoreDumps(), 'turn off core dumps');
 }
 
-/** Keeps the whole process out of swap. False if it lacks the privilege. */
+/** Keeps the whole process out of swap. False if it lacks the privilege, or the system is not 64-bit Linux. */
 export function lockMemory(): boolean {
   return shims().lockMemory() === 0;
 }
@@ -47,5 +53,33 @@ export function tryLockFile(descriptor: number): boolean {
 /** Sends systemd a line such as `READY=1`. Does nothing outside a unit that expects it. */
 export function notifyServiceManager(state: string, socket = process.env.NOTIFY_SOCKET): void {
   if (!socket) return;
-  check(shims().sendDatagram(Buffer.from(socket.replace(/^@/, '\0')), Buffer.from(state)), 'notify systemd');
+  try {
+    check(
+      shims().sendDatagram(Buffer.from(socket.replace(/^@/, '\0')), Buffer.from(state)),
+      'notify systemd',
+    );
+  } catch (error) {
+    // A server runs without the addon, and systemd would stop one that never said it was ready.
+    if (!hasCode(error, 'NativeAddonMissing')) throw error;
+    const env = { ...process.env, NOTIFY_SOCKET: socket };
+    if (spawnSync('systemd-notify', [state], { env }).error) throw error;
+  }
+}
+
+/** Node has no public way to a socket's descriptor. */
+const descriptorOf = (socket: Socket) => (socket as Socket & { _handle: { fd: number } })._handle.fd;
+
+/** Whether the other end of a Unix socket was opened by the user whom we run as. */
+export function isPeerOurUser(socket: Socket): boolean {
+  const errno = shims().checkPeerUser(descriptorOf(socket));
+  if (errno === constants.errno.EACCES) return false;
+  check(errno, "read a peer's credentials");
+  return true;
+}
+
+/** What the other end of a Unix socket is bound to, if anything. An abstract address begins with NUL. */
+export function peerAddress(socket: Socket): string {
+  const address = Buffer.alloc(MAX_ADDRESS_BYTES);
+  check(shims().getPeerAddress(descriptorOf(socket), address), "read a peer's address");
+  return address.toString().replace(/\0+$/, '');
 }
