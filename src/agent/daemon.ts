@@ -15,7 +15,7 @@ const MAX_TRANSIENT_DELAY_MS = 15_000;
 /** For what needs a person, where each try may release a PIN. */
 const MAX_DELAY_MS = 300_000;
 
-const TRANSIENT = [...CARD_ABSENT, 'ServerUnreachable', 'ServiceUnavailable', 'VolumeNotFound'];
+export const TRANSIENT = [...CARD_ABSENT, 'ServerUnreachable', 'ServiceUnavailable', 'VolumeNotFound'];
 
 export interface DaemonOptions {
   /** Asked each round, so that a disk that appears later is seen. */

@@ -4,11 +4,20 @@ import { normalizeUuid } from '../protocol/identifiers.js';
 
 export const DEFAULT_SETTINGS_FILE = '/etc/kbm/kbmd.json';
 
-const { boolean, list, path, text, oneOf } = settingTypes;
+const { boolean, duration, list, path, text, oneOf } = settingTypes;
 
 const uuid: SettingType<string> = {
   expected: 'a UUID, such as 15966912-8fad-41cd-bd82-abe6468354b5',
   parse: (value) => (typeof value === 'string' ? normalizeUuid(value) : undefined),
+};
+
+/** A timer of more than 24 days would fire at once. */
+const timeLimit: SettingType<number> = {
+  expected: `${duration.expected}, and at most 20d`,
+  parse(value) {
+    const seconds = duration.parse(value);
+    return seconds !== undefined && seconds <= 20 * 86_400 ? seconds : undefined;
+  },
 };
 
 /** Shared by kbmd and kbmadm, so that both act on the same card and volumes. */
@@ -19,6 +28,8 @@ const NODE_SETTINGS = {
   cnUuid: { type: uuid, env: ['KBM_CN_UUID'] },
   volumes: { type: list(text), env: ['KBM_VOLUMES'] },
   open: { type: boolean, env: ['KBM_OPEN'], default: true },
+  /** Seconds that a boot waits for the card and the server. 0 is for ever. */
+  bootTimeout: { type: timeLimit, env: ['KBM_BOOT_TIMEOUT'], default: 120 },
   lockFile: { type: path, env: ['KBM_LOCK_FILE'] },
   logLevel: {
     type: oneOf('debug', 'info', 'warn', 'error', 'silent'),

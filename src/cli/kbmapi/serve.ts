@@ -1,4 +1,5 @@
 import type { Argv } from 'yargs';
+import { notifyServiceManager } from '../../common/native.js';
 import { print } from '../shared/output.js';
 import { dirOption, openFolder } from './folder.js';
 
@@ -25,8 +26,10 @@ async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<v
   const stopped = stopSignal();
   log.info({ database: server.services.store.name }, 'started');
   for (const url of server.urls) print(`listening on ${url}`);
+  notifyServiceManager('READY=1');
 
   log.info({ signal: await stopped }, 'stopping');
+  notifyServiceManager('STOPPING=1');
   await server.stop();
   log.info('stopped');
 }

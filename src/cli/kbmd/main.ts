@@ -1,36 +1,8 @@
 #!/usr/bin/env node
-import { runDaemon } from '../../agent/daemon.js';
-import type { NodeSettings } from '../../agent/settings.js';
-import { createLogger, LOG_LEVELS } from '../../common/log.js';
-import { forbidCoreDumps, lockMemory, notifyServiceManager } from '../../common/native.js';
-import { printable } from '../../common/text.js';
-import { nodeContextFrom, nodeOptions, nodeVolumes, settingsFrom } from '../shared/node.js';
+import { LOG_LEVELS } from '../../common/log.js';
+import { nodeOptions, settingsFrom } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
-
-async function serve(settings: NodeSettings): Promise<void> {
-  const log = createLogger('kbmd', settings.logLevel);
-  forbidCoreDumps();
-  if (!lockMemory())
-    log.warn('keys may reach swap: locking memory takes CAP_IPC_LOCK or an unlimited RLIMIT_MEMLOCK');
-  const stop = new AbortController();
-  for (const name of ['SIGTERM', 'SIGINT']) process.once(name, () => stop.abort());
-  const { signal } = stop;
-  const context = await nodeContextFrom(settings, { progress: (message) => log.debug(message), signal });
-  // Bad settings stop the daemon now. Everything after this is waited out.
-  await context.api();
-  log.info('started');
-  notifyServiceManager('READY=1');
-  await runDaemon(
-    { ...context, signal },
-    {
-      log,
-      volumes: () => nodeVolumes(settings),
-      shouldOpen: () => Promise.resolve(settings.open),
-      showStatus: (status) => notifyServiceManager(`STATUS=${printable(status)}`),
-    },
-  );
-  log.info('stopped');
-}
+import { openAndExit, serve } from './serve.js';
 
 await runProgram('kbmd', (parser) =>
   parser.command(
@@ -41,7 +13,19 @@ await runProgram('kbmd', (parser) =>
         .options(nodeOptions)
         .option('open', {
           type: 'boolean',
-          describe: 'Open the volumes; with --no-open, only keep them up to date [KBM_OPEN]',
+          describe:
+            'Open the volumes that crypttab does not list; --no-open only keeps them up to date [KBM_OPEN]',
+        })
+        .option('once', {
+          type: 'boolean',
+          conflicts: 'open',
+          describe: 'Open those volumes and exit, with 1 if any stays closed',
+        })
+        .option('boot-timeout', {
+          type: 'string',
+          requiresArg: true,
+          describe:
+            'How long crypttab and --once wait for the card and the server: 2m by default, 0 for ever [KBM_BOOT_TIMEOUT]',
         })
         .option('log-level', {
           type: 'string',
@@ -49,6 +33,9 @@ await runProgram('kbmd', (parser) =>
           describe: 'info by default [KBM_LOG_LEVEL]',
         })
         .example('$0 --url https://kbmapi.example.com --ca /etc/kbm/ca.pem', ''),
-    async (flags) => serve(await settingsFrom(flags, { open: flags.open, logLevel: flags['log-level'] })),
+    async (flags) => {
+      const own = { open: flags.open, bootTimeout: flags['boot-timeout'], logLevel: flags['log-level'] };
+      await (flags.once ? openAndExit : serve)(await settingsFrom(flags, own));
+    },
   ),
 );

@@ -49,7 +49,7 @@ export function taggedDevicePath(spec: string): string | undefined {
   return `/dev/disk/by-${tag.toLowerCase()}/${name}`;
 }
 
-async function readCrypttab(path: string): Promise<CrypttabEntry[]> {
+export async function readCrypttab(path: string): Promise<CrypttabEntry[]> {
   try {
     return parseCrypttab(await readText(path));
   } catch (error) {
@@ -58,8 +58,12 @@ async function readCrypttab(path: string): Promise<CrypttabEntry[]> {
   }
 }
 
-/** The name and flags that the system itself would give the device. */
-export async function chooseMapping(device: string, uuid: string, crypttab: string): Promise<Mapping> {
+/** The line that names the device, by whatever path. `uuid` is its header's. */
+export async function findCrypttabEntry(
+  device: string,
+  uuid: string,
+  crypttab: string,
+): Promise<CrypttabEntry | undefined> {
   const real = await realpath(device);
   for (const entry of await readCrypttab(crypttab)) {
     const path = taggedDevicePath(entry.device) ?? entry.device;
@@ -68,8 +72,14 @@ export async function chooseMapping(device: string, uuid: string, crypttab: stri
       (target) => target === real,
       () => path === taggedDevicePath(`UUID=${uuid}`),
     );
-    if (matches)
-      return { name: entry.name, flags: entry.options.flatMap((option) => FLAGS.get(option) ?? []) };
+    if (matches) return entry;
   }
-  return { name: `luks-${uuid}`, flags: [] };
+  return undefined;
+}
+
+/** The name and flags that the system itself would give the device. */
+export async function chooseMapping(device: string, uuid: string, crypttab: string): Promise<Mapping> {
+  const entry = await findCrypttabEntry(device, uuid, crypttab);
+  if (!entry) return { name: `luks-${uuid}`, flags: [] };
+  return { name: entry.name, flags: entry.options.flatMap((option) => FLAGS.get(option) ?? []) };
 }

@@ -1,0 +1,56 @@
+// systemd-cryptsetup asks us once, and then waits for a person. Starting its unit again makes it look afresh.
+import { type CommandRunner, commandFailure } from '../../volume/runner.js';
+import type { Volume } from '../../volume/volume.js';
+import { eboxesOf, Keyring } from '../keyring.js';
+import type { BootVolume } from './crypttab.js';
+import type { BootContext } from './key-broker.js';
+
+const CHECK_MS = 10_000;
+
+/** As systemd-escape writes it. */
+export function cryptsetupUnit(name: string): string {
+  const escaped = Buffer.from(name)
+    .toString('latin1')
+    .replace(/^\.|[^\w:.]/g, (byte) => `\\x${byte.charCodeAt(0).toString(16).padStart(2, '0')}`);
+  return `systemd-cryptsetup@${escaped}.service`;
+}
+
+/** Whether the card is here and a server knows it. No PIN is released to find out. */
+async function isKeyInReach(context: BootContext, volume: Volume): Promise<boolean> {
+  try {
+    const eboxes = eboxesOf({ ...(await volume.inspect()), foreign: [] });
+    const { guid } = await context.lock(() => new Keyring(context).presentCard(eboxes));
+    return (await (await context.api()).getCard(guid, { signal: context.signal })) !== undefined;
+  } catch {
+    return false;
+  }
+}
+
+/**
+ * Ends a passphrase prompt that is no longer needed, and tells whether it did: the volume was opened some other
+ * way, as by a recovery, or with `mayRetry` its key has come within reach.
+ */
+export async function watchPrompt(
+  context: BootContext,
+  run: CommandRunner,
+  { name, volume }: BootVolume,
+  mayRetry: boolean,
+): Promise<boolean> {
+  const systemctl = (...args: string[]) =>
+    run({ program: 'systemctl', args: [...args, cryptsetupUnit(name)] });
+  const isStarting = async () => (await systemctl('is-active')).stdout.trim() === 'activating';
+  for (let wasOpen = false; ; ) {
+    await context.clock.sleep(CHECK_MS, context.signal);
+    if (!(await isStarting())) return false;
+    const isOpen = await volume.isOpen();
+    // Open at two checks in a row, or it may be systemd itself that has just opened it.
+    if (isOpen ? wasOpen : mayRetry && (await isKeyInReach(context, volume))) break;
+    wasOpen = isOpen;
+  }
+  // Somebody may have typed the passphrase meanwhile, and a restart would close the volume again.
+  if (!(await isStarting())) return false;
+  context.signal.throwIfAborted();
+  const result = await systemctl('restart', '--no-block');
+  if (result.code !== 0) throw commandFailure(`restart ${cryptsetupUnit(name)}`, result);
+  return true;
+}

@@ -1,0 +1,20 @@
+import type { Clock } from '../../common/clock.js';
+import { hasCode } from '../../common/errors.js';
+import { TRANSIENT } from '../daemon.js';
+
+const FIRST_DELAY_MS = 250;
+const MAX_DELAY_MS = 5000;
+
+/** What may mend by itself during a boot. Another card can appear on the bus before the node's own. */
+export const isWorthWaitingFor = (error: unknown) =>
+  hasCode(error, ...TRANSIENT, 'WrongCard', 'PcscTimeout', 'PcscFailed', 'NodeBusy');
+
+export const retryDelay = (failures: number) => Math.min(FIRST_DELAY_MS * 2 ** failures, MAX_DELAY_MS);
+
+/**
+ * Calls `expire` after `seconds`, unless that is 0 or `signal` aborts first.
+ * It sleeps and never reads the time, because a boot is when the clock gets set.
+ */
+export function whenTimeIsUp(clock: Clock, seconds: number, signal: AbortSignal, expire: () => void): void {
+  if (seconds > 0) clock.sleep(seconds * 1000, signal).then(expire, () => undefined);
+}

@@ -1,0 +1,82 @@
+import { Crypttab, KEY_SOCKET } from '../../agent/boot/crypttab.js';
+import { inheritedSocket, KeySocket } from '../../agent/boot/key-socket.js';
+import { openOnce } from '../../agent/boot/open-once.js';
+import { runDaemon } from '../../agent/daemon.js';
+import type { NodeSettings } from '../../agent/settings.js';
+import { explain } from '../../common/errors.js';
+import { createLogger } from '../../common/log.js';
+import { forbidCoreDumps, lockMemory, notifyServiceManager } from '../../common/native.js';
+import { printable } from '../../common/text.js';
+import { runCommand } from '../../volume/runner.js';
+import type { Volume } from '../../volume/volume.js';
+import { nodeContextFrom, nodeVolumes } from '../shared/node.js';
+
+const showStatus = (status: string) => notifyServiceManager(`STATUS=${printable(status)}`);
+
+async function prepare(settings: NodeSettings) {
+  const log = createLogger('kbmd', settings.logLevel);
+  forbidCoreDumps();
+  if (!lockMemory())
+    log.warn(
+      'keys may reach swap: locking memory takes 64-bit Linux, and CAP_IPC_LOCK or an unlimited RLIMIT_MEMLOCK',
+    );
+  const stop = new AbortController();
+  for (const name of ['SIGTERM', 'SIGINT']) process.once(name, () => stop.abort());
+  const { signal } = stop;
+  const context = await nodeContextFrom(settings, { progress: (message) => log.debug(message), signal });
+  // Bad settings stop the daemon now. Everything after this is waited out.
+  await context.api();
+  // The variable is the one that systemd itself reads.
+  const crypttab = new Crypttab(process.env.SYSTEMD_CRYPTTAB || undefined);
+  const warned = new Set<string>();
+
+  async function isOursToOpen(volume: Volume): Promise<boolean> {
+    const entry = await crypttab.entryFor(volume);
+    if (entry && entry.keyFile !== KEY_SOCKET && !warned.has(entry.name)) {
+      warned.add(entry.name);
+      const advice = `the card will not open it at boot: give "${entry.name}" the key file ${KEY_SOCKET} in ${crypttab.path}`;
+      log.warn({ volume: volume.name }, advice);
+    }
+    return entry === undefined;
+  }
+
+  return { log, context: { ...context, signal }, crypttab, isOursToOpen };
+}
+
+export async function serve(settings: NodeSettings): Promise<void> {
+  const { log, context, crypttab, isOursToOpen } = await prepare(settings);
+  const keys = new KeySocket(context, {
+    crypttab,
+    timeout: settings.bootTimeout,
+    run: runCommand,
+    log,
+    showStatus,
+  });
+  const socket = inheritedSocket(process.env, process.pid);
+  if (socket) await keys.listen(socket);
+  log.info('started');
+  notifyServiceManager('READY=1');
+  await runDaemon(
+    { ...context, lock: keys.lockWhenIdle },
+    {
+      log,
+      volumes: () => nodeVolumes(settings),
+      shouldOpen: async (volume) => settings.open && (await isOursToOpen(volume)),
+      showStatus,
+    },
+  );
+  log.info('stopped');
+}
+
+export async function openAndExit(settings: NodeSettings): Promise<void> {
+  const { log, context, isOursToOpen } = await prepare(settings);
+  const ours: Volume[] = [];
+  for (const volume of await nodeVolumes(settings)) if (await isOursToOpen(volume)) ours.push(volume);
+  for (const result of await openOnce(context, ours, settings.bootTimeout)) {
+    const about = { volume: result.volume.name };
+    if (result.outcome === 'failed') {
+      log.error(about, explain(result.error));
+      process.exitCode = 1;
+    } else log.info(about, `volume ${result.outcome}`);
+  }
+}
