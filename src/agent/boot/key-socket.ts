@@ -104,9 +104,11 @@ export class KeySocket {
     try {
       const name = nameAskedFor(socket);
       const asking = (await this.#volumes()).find((each) => each.name === name);
-      if (asking) return await this.#deliver(socket, asking);
-      const problem = `${this.options.crypttab.path} has no volume "${name}" with the key file ${KEY_SOCKET}`;
-      throw new KbmError('BadKeyRequest', problem);
+      if (!asking) {
+        const problem = `${this.options.crypttab.path} has no volume "${name}" with the key file ${KEY_SOCKET}`;
+        throw new KbmError('BadKeyRequest', problem);
+      }
+      await this.#deliver(socket, asking);
     } catch (error) {
       this.options.log.warn(explain(error));
       socket.destroySoon();
