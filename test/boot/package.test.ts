@@ -21,7 +21,7 @@ describeNeeding(['npm'], 'the package', () => {
     expect(Object.keys(manifest.bin)).toHaveLength(5);
     const needed = [
       ...Object.values(manifest.bin),
-      ...Object.values(manifest.exports['.']).map((path) => path.slice('./'.length)),
+      manifest.exports['.'].default.slice('./'.length),
       ...['binding.gyp', 'build.js', 'shims.c', 'lock-memory.c', 'lock-memory.h'].map(
         (name) => `native-shims/${name}`,
       ),
