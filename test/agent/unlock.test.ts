@@ -5,6 +5,7 @@ import { provision } from '../../src/agent/provision.js';
 import { unlock } from '../../src/agent/unlock.js';
 import { KbmapiClient } from '../../src/client/client.js';
 import { systemClock } from '../../src/common/clock.js';
+import { KbmError } from '../../src/common/errors.js';
 import { armor, dearmor } from '../../src/ebox/armor.js';
 import { encodeEbox, parseEbox, sealEbox, templateOf } from '../../src/ebox/ebox.js';
 import {
@@ -207,4 +208,20 @@ it.each([
   };
   await node.enroll([volume], { context: node.context(booted()) });
   expect(await node.keyOf(volume, booted())).toEqual(await node.keyOf(volume));
+});
+
+it('waits for a reader that another program holds, and passes on a refusal of permission', async () => {
+  const { node, volume, key } = await enrolledNode();
+  const other = node.cards[0].connect();
+  const unlocking = node.keyOf(volume);
+  setTimeout(() => other.close(), 300);
+  expect(await unlocking).toEqual(key);
+
+  const denied = {
+    name: 'Yubico',
+    connect: () => Promise.reject(new KbmError('PcscDenied', 'no permission')),
+  };
+  const cards = { readers: async () => [denied] };
+  await expect(node.keyOf(volume, { cards })).rejects.toMatchObject({ code: 'PcscDenied' });
+  await expect(provision(node.context({ cards }))).rejects.toMatchObject({ code: 'PcscDenied' });
 });

@@ -13,7 +13,9 @@ export function reportFailures(failures: readonly VolumeFailure[]): void {
   }
   for (const [cause, stopped] of byCause) {
     reportError('kbmadm', stopped[0]?.error);
-    const unnamed = stopped.map(({ volume }) => volume.name).filter((name) => !cause.includes(name));
+    const unnamed = stopped
+      .map(({ volume }) => volume.name)
+      .filter((name) => !cause.includes(name.replace(/^\w+:/, '')));
     if (unnamed.length > 0) tell(`This stopped ${unnamed.join(', ')}.`);
     process.exitCode = 1;
   }

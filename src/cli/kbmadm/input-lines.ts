@@ -40,7 +40,7 @@ export class InputLines {
   }
 
   close(): void {
-    this.#reader?.removeAllListeners('close').close();
+    this.#reader?.off('close', this.#end).close();
     this.#reader = undefined;
   }
 
@@ -51,9 +51,11 @@ export class InputLines {
         this.#lines.push(line.replaceAll('\0', ''));
         this.#wake?.();
       })
-      .on('close', () => {
-        this.#ended = true;
-        this.#wake?.();
-      });
+      .on('close', this.#end);
   }
+
+  readonly #end = () => {
+    this.#ended = true;
+    this.#wake?.();
+  };
 }
