@@ -1,0 +1,32 @@
+import { Fleet } from '../lib/fleet.js';
+import { describeLoad, overNewConnections } from '../lib/load.js';
+import { times, whole } from '../lib/report.js';
+import { PING } from '../lib/site.js';
+import { startTang } from '../lib/tang.js';
+
+const NODES = 10_000;
+/** Tang's rate is steady, and as many as kbm gets would take minutes. */
+const TANG_NODES = 1000;
+const AT_ONCE = 100;
+const TARGET = 5;
+
+/** The server has just started, so it has seen no key and compiled no code. Nothing is retried. */
+async function bootAll(fleet, width) {
+  const calls = (await fleet.pinCalls(fleet.cards)).map((call) => ({ ...call, preamble: PING }));
+  const server = await fleet.site.serve('https');
+  const result = await overNewConnections(server, width, calls);
+  await fleet.checkAudit(server);
+  return result;
+}
+
+export async function storm({ shop, report, sized }) {
+  const fleet = await Fleet.create(shop, sized(NODES));
+  const ours = await bootAll(fleet, AT_ONCE);
+  report.detail(`kbm: ${describeLoad([ours])}`);
+  const tang = await startTang(shop);
+  const theirs = await overNewConnections(tang, AT_ONCE, tang.calls(sized(TANG_NODES)));
+  report.detail(`Tang: ${describeLoad([theirs])}`);
+  const ratio = ours.rate / theirs.rate;
+  const result = `no failure, ${whole(ours.rate)}/s, ${times(ratio)} Tang's ${whole(theirs.rate)}/s`;
+  report.verdict('Boot storm', result, `no failure, ${TARGET}x or more`, ratio >= TARGET);
+}
