@@ -14,7 +14,7 @@ export interface VolumeState {
   staged?: Buffer | undefined;
   /** Eboxes that pivy-luks or pivy-zfs wrote. */
   foreign: Buffer[];
-  /** A cut left a write half done, which `tidy` or a repeated `activate` finishes. */
+  /** A cut left a write half done, which `tidy` or a repeated `activate` finishes; or the active ebox has lost its key slot. */
   untidy: boolean;
 }
 

@@ -17,8 +17,8 @@ import {
   type Token,
 } from './tokens.js';
 
-/** How a key gets in: as the passphrase of a slot, or as the volume key itself. */
-export type Entry = number | 'volume-key';
+/** How a key gets in: as the passphrase of one slot or of any, or as the volume key itself. */
+export type Entry = number | 'any-slot' | 'volume-key';
 
 export interface Mapping {
   name: string;
@@ -39,9 +39,10 @@ const cheapKdf = (iterations: number) => [
 ];
 
 function present(key: Buffer, entry: Entry): Omit<Command, 'program'> {
+  const slot = entry === 'any-slot' ? [] : [`--key-slot=${entry}`];
   return entry === 'volume-key'
     ? { args: [`--volume-key-file=${PIPED_PATH}`, `--key-size=${key.length * 8}`], piped: key }
-    : { args: ['--key-file=-', `--keyfile-size=${key.length}`, `--key-slot=${entry}`], input: key };
+    : { args: ['--key-file=-', `--keyfile-size=${key.length}`, ...slot], input: key };
 }
 
 /** One method for each cryptsetup command that we run. */

@@ -10,6 +10,7 @@ import { isInUse, isMapped, measure, readDevice } from './device.js';
 import { readHeader } from './header.js';
 import { checkFormatRoom, checkHeaderRoom, freeSlotId, freeTokenId } from './room.js';
 import {
+  checkWritable,
   isUnfinishedFormat,
   type Layout,
   otherSlots,
@@ -30,7 +31,9 @@ const VOLUME_KEY_BYTES = [32, 64];
 /** The ways a key might get in, cheapest first: other people's slots cost seconds of Argon2 each. */
 function entriesFor(layout: Layout, key: Buffer): Entry[] {
   if (key.length === 0) return [];
-  const { active, staged, retired, pivyEboxes } = layout;
+  const { header, active, staged, retired, pivyEboxes } = layout;
+  // During a re-encryption the key has to open two slots, one for each volume key.
+  if (header.requirements.length > 0) return ['any-slot'];
   const mayBeVolumeKey = pivyEboxes.length > 0 && VOLUME_KEY_BYTES.includes(key.length);
   return [
     ...slotsOf(active, staged, ...retired),
@@ -66,7 +69,10 @@ export class LuksVolume implements Volume {
       contents: 'encrypted',
       description: 'a LUKS2 volume',
       ...decodeEboxes(this.name, { active: active?.ebox, staged: staged?.ebox, foreign: pivyEboxes }),
-      untidy: retired.length > 0 || staged?.planned !== undefined,
+      untidy:
+        retired.length > 0 ||
+        staged?.planned !== undefined ||
+        (active !== undefined && active.slot === undefined),
     };
   }
 
@@ -141,12 +147,14 @@ export class LuksVolume implements Volume {
 
   async unstage(currentKey: Buffer): Promise<void> {
     const layout = await this.layout();
+    checkWritable(this.name, layout);
     await this.requireLastingKey(layout, currentKey);
     await this.remove([...layout.retired, layout.staged]);
   }
 
   async activate(currentKey: Buffer, newKey: Buffer): Promise<void> {
     const layout = await this.layout();
+    checkWritable(this.name, layout);
     const { active, staged, retired } = layout;
     if (!staged) {
       // A repeat, after the write that put the new ebox in force.
@@ -178,6 +186,7 @@ export class LuksVolume implements Volume {
     if (!layout) return;
     const { staged, retired } = layout;
     if (retired.length === 0 && !staged?.planned) return;
+    checkWritable(this.name, layout);
     if (!(await this.accepts(currentKey))) throw wrongKey(this.name);
     await this.remove(retired);
     // Binds the planned slot if it was added, and drops the plan.
@@ -187,6 +196,7 @@ export class LuksVolume implements Volume {
   async forget(): Promise<void> {
     const layout = await this.findLayout();
     if (!layout) return;
+    checkWritable(this.name, layout);
     const { active, staged, retired } = layout;
     await this.remove(retired);
     for (const token of [staged, active]) {

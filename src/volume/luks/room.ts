@@ -1,9 +1,8 @@
 import { KbmError } from '../../common/errors.js';
-import { printable } from '../../common/text.js';
 import { volumeFull } from '../errors.js';
 import { base64Length } from '../stored-eboxes.js';
 import type { Header } from './header.js';
-import { type Layout, serializeToken, slotsOf, type Token } from './tokens.js';
+import { checkWritable, type Layout, serializeToken, slotsOf, type Token } from './tokens.js';
 
 /** LUKS2 has this many key slots, and as many tokens. */
 const IDS = Array.from({ length: 32 }, (_, id) => id);
@@ -73,14 +72,7 @@ function findShortage(header: Header, leaving: Token[], eboxBytes: number, count
 
 export function checkHeaderRoom(volume: string, layout: Layout, eboxBytes: number): void {
   const { header, active, staged, retired } = layout;
-  if (header.requirements.length > 0)
-    throw new KbmError(
-      'VolumeBusy',
-      `the header of ${volume} is held by ${printable(header.requirements.join(', '))}`,
-      {
-        hint: 'Finish any re-encryption first, with cryptsetup reencrypt --resume-only.',
-      },
-    );
+  checkWritable(volume, layout);
   const leaving = staged ? [staged, ...retired] : retired;
   const now = findShortage(header, leaving, eboxBytes, 1);
   if (now) throw volumeFull(volume, now.reason, now.hint);

@@ -1,6 +1,7 @@
 import { sha256 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { isRecord } from '../../common/json.js';
+import { printable } from '../../common/text.js';
 import { damagedEbox } from '../errors.js';
 import { type Header, type KeySlot, strings } from './header.js';
 
@@ -29,6 +30,8 @@ export interface Token {
   /** The slot whose passphrase the ebox holds, bound or only planned. */
   slot?: number | undefined;
   planned?: PlannedSlot | undefined;
+  /** As while cryptsetup re-encrypts, when each slot has a twin for the new volume key. */
+  hasSeveralSlots?: boolean;
 }
 
 /** A header, and what in it is ours. */
@@ -72,13 +75,19 @@ function parseToken(volume: string, header: Header, id: number, json: Record<str
   const bound = strings(json.keyslots).map(Number);
   if (version !== TOKEN_VERSION || !state || typeof generation !== 'number')
     throw damagedEbox(volume, `token ${id} lacks its version, state or generation`);
-  // Guessing which is ours could end in killing somebody else's.
-  if (bound.length > 1) throw damagedEbox(volume, `token ${id} is bound to several key slots`);
   const planned = isRecord(json.planned)
     ? { slot: Number(json.planned.slot), iterations: Number(json.planned.iterations) }
     : undefined;
   const slot = bound[0] ?? header.slots.find((candidate) => isPlanned(candidate, planned))?.id;
-  return { id, state, generation, ebox: typeof ebox === 'string' ? ebox : '', slot, planned };
+  return {
+    id,
+    state,
+    generation,
+    ebox: typeof ebox === 'string' ? ebox : '',
+    slot,
+    planned,
+    hasSeveralSlots: bound.length > 1,
+  };
 }
 
 export function readLayout(volume: string, header: Header): Layout {
@@ -95,6 +104,25 @@ export function readLayout(volume: string, header: Header): Layout {
     retired: ours.filter((token) => token !== active && token !== staged),
     pivyEboxes: ofType(PIVY_TOKEN_TYPE).map(([, { ebox }]) => (typeof ebox === 'string' ? ebox : '')),
   };
+}
+
+/** Such a header still opens. Writing to it could damage the re-encryption, or kill a slot that is somebody else's. */
+export function checkWritable(volume: string, { header, active, staged, retired }: Layout): void {
+  if (header.requirements.length > 0) {
+    throw new KbmError(
+      'VolumeBusy',
+      `the header of ${volume} is held by ${printable(header.requirements.join(', '))}`,
+      {
+        hint: 'Finish any re-encryption first, with cryptsetup reencrypt --resume-only.',
+      },
+    );
+  }
+  const unclear = [active, staged, ...retired].find((token) => token?.hasSeveralSlots);
+  if (unclear) {
+    throw new KbmError('DamagedEbox', `token ${unclear.id} of ${volume} is bound to several key slots`, {
+      hint: "Unbind those that are not kbm's with cryptsetup token unassign.",
+    });
+  }
 }
 
 export const slotsOf = (...tokens: (Token | undefined)[]) => tokens.flatMap((token) => token?.slot ?? []);

@@ -155,12 +155,12 @@ export class ZfsVolume implements Volume {
 
   async activate(currentKey: Buffer, newKey: Buffer): Promise<void> {
     const properties = await this.root();
-    const staged = stagedOf(properties);
-    if (staged === undefined) {
-      // A repeat, after the write that put the new ebox in force.
-      if (!valueOf(properties, ACTIVE) || !(await this.zfs.testKey(newKey))) throw nothingStaged(this.name);
-      return this.remove(leftovers(properties));
-    }
+    const isPromoted = stagedOf(properties) === undefined && valueOf(properties, ACTIVE) !== undefined;
+    // A repeat, after the write that put the new ebox in force.
+    if (isPromoted && (await this.zfs.testKey(newKey))) return this.remove(leftovers(properties));
+    // It equals the active one when somebody has changed the key, and that ebox is being put back in force.
+    const staged = valueOf(properties, STAGED);
+    if (staged === undefined) throw nothingStaged(this.name);
     if (!isStagedKey(properties, newKey) || !(await this.zfs.testKey(newKey))) {
       if (!(await this.zfs.loadKey(currentKey))) throw wrongKey(this.name);
       await this.zfs.set({ [ACTIVATING]: markFor(staged, newKey) });
