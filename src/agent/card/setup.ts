@@ -80,11 +80,10 @@ async function ensureKey(
   if (existing) return existing;
   const { buildCertificate } = await import('../../common/certificate-builder.js');
   await authenticateAsFactory(card, context);
-  const pinPolicy = slot === SLOTS.cardAuthentication ? 'never' : 'once';
-  const publicKey = ecToKeyObject(
-    await card.generateKey(slot, 'nistp256', { pinPolicy, touchPolicy: 'never' }),
-  );
-  if (pinPolicy === 'once' && (await card.pinTries()) !== 'verified') await requireFactoryPin(card);
+  // The slots' own policies are the ones we want, and a YubiKey 4 FIPS refuses to be asked for "no PIN".
+  const publicKey = ecToKeyObject(await card.generateKey(slot, 'nistp256'));
+  const needsPin = slot !== SLOTS.cardAuthentication;
+  if (needsPin && (await card.pinTries()) !== 'verified') await requireFactoryPin(card);
   const certificate = await buildCertificate({
     subject: [{ OU: [`kbm ${slot.toString(16)}`] }, { CN: [guid] }],
     publicKey,
