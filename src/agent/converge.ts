@@ -131,7 +131,11 @@ export class Converger {
     let state = await this.settle(volume, working);
     let { key } = working;
     const active = await this.seal(target.active, volume.canChangeKey ? undefined : key);
-    if (!state.active?.equals(active.ebox)) {
+    // The right ebox may be there with its key gone, if somebody killed its slot or changed the dataset's key.
+    const isInForce =
+      state.active?.equals(active.ebox) &&
+      (secretsEqual(key, active.key) || (await volume.accepts(active.key)));
+    if (!isInForce) {
       await this.stage(volume, state, key, target.active);
       await volume.activate(key, active.key);
       key = active.key;

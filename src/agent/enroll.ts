@@ -5,7 +5,7 @@ import type { SealedKey, Volume, VolumeState } from '../volume/volume.js';
 import { noCard } from './card/access.js';
 import type { NodeContext } from './context.js';
 import { Converger, fetchTarget, type Target } from './converge.js';
-import { eboxesOf, Keyring, type WorkingKey } from './keyring.js';
+import { eboxesOf, isSameCard, Keyring, type WorkingKey } from './keyring.js';
 import { eboxSize } from './node-ebox.js';
 import { provisionCard, requireRecoveryConfiguration } from './provision.js';
 
@@ -67,21 +67,34 @@ async function plan(volume: Volume, options: EnrollOptions): Promise<Plan> {
 
 /** For a volume that has eboxes: the card's own, one left by a cut, or somebody else's. */
 async function keyDespiteEboxes(
-  keyring: Keyring,
+  { keyring, converger }: Session,
   { volume, state }: Plan,
   options: EnrollOptions,
 ): Promise<WorkingKey> {
+  const takeOver = () => options.confirm(`${volume.name} has an ebox that is not this card's. Replace it?`);
+  let working: WorkingKey;
   try {
-    return await keyring.keyOf(volume, state);
+    working = await keyring.keyOf(volume, state);
   } catch (error) {
-    const isNotOurs = hasCode(error, 'WrongKey', 'WrongCard', 'CardUnknown', 'NoPrimary', 'DamagedEbox');
-    const given = isNotOurs ? await options.existingKey(volume) : undefined;
+    const isUseless = hasCode(error, 'WrongKey', 'WrongCard', 'CardUnknown', 'NoPrimary', 'DamagedEbox');
+    const given = isUseless ? await options.existingKey(volume) : undefined;
     if (!given) throw error;
     const key = await acceptedKey(volume, given);
-    if (state.active)
-      await options.confirm(`${volume.name} has an ebox that this card does not open. Replace it?`);
+    if (state.active && !hasCode(error, 'WrongKey')) await takeOver();
     return { key };
   }
+  const toKeep = volume.canChangeKey ? undefined : await options.existingKey(volume);
+  if (toKeep && !secretsEqual(toKeep, working.key)) {
+    throw new KbmError(
+      'VolumeExists',
+      `${volume.name} holds another key already, so the one that was given was not stored`,
+      {
+        hint: 'Name a new file.',
+      },
+    );
+  }
+  if (working.card && !isSameCard(working.card, converger.card.identity)) await takeOver();
+  return working;
 }
 
 interface Session {
@@ -122,11 +135,11 @@ async function carryOut(
   planned: Plan,
   options: EnrollOptions,
 ): Promise<void> {
-  const { keyring, converger, target } = session;
+  const { converger, target } = session;
   const { volume, key } = planned;
   const state = await volume.inspect();
   if (!planned.format) {
-    const working = key ? { key } : await keyDespiteEboxes(keyring, { ...planned, state }, options);
+    const working = key ? { key } : await keyDespiteEboxes(session, { ...planned, state }, options);
     await converger.converge(volume, working, target);
     return warnOfOtherKeys(context, volume, working);
   }
@@ -138,6 +151,11 @@ async function carryOut(
     );
   }
   await volume.format(sealed);
+  if (!volume.canChangeKey && !key) {
+    context.progress(
+      `${volume.name} holds the key of the node's disks. For a key that opens nothing else, give one with --key-file`,
+    );
+  }
   await converger.converge(volume, sealed, target);
 }
 

@@ -1,6 +1,6 @@
 import { sha256 } from '../common/bytes.js';
 import { hasCode, KbmError, toError } from '../common/errors.js';
-import { sshFingerprint } from '../common/ssh-key.js';
+import { samePublicKey, sshFingerprint } from '../common/ssh-key.js';
 import { type EboxPart, openPart, parseEbox } from '../ebox/ebox.js';
 import type { Volume, VolumeState } from '../volume/volume.js';
 import { type CardIdentity, explainUnknownCard, identityOf, NodeCard } from './card/node-card.js';
@@ -18,16 +18,20 @@ export function notEnrolled(volume: Volume, state: VolumeState): KbmError {
   });
 }
 
-/** A key that a volume has been seen to accept, and the ebox that it came from, if any. */
+/** A key that a volume has been seen to accept, with the ebox that it came from and the card that opened that, if any. */
 export interface WorkingKey {
   key: Buffer;
   ebox?: Buffer;
+  card?: CardIdentity;
 }
+
+export const isSameCard = (left: CardIdentity, right: CardIdentity) =>
+  samePublicKey(left.authKey, right.authKey);
 
 /** Opens eboxes with the node's card, for the length of one job. Each PIN is fetched, and each ebox opened, once. */
 export class Keyring {
   readonly #cards = new Map<string, NodeCard>();
-  readonly #keys = new Map<string, Promise<Buffer>>();
+  readonly #opened = new Map<string, Promise<WorkingKey>>();
 
   constructor(private readonly context: NodeContext) {}
 
@@ -50,40 +54,62 @@ export class Keyring {
     return identityOf(record);
   }
 
-  /** The first of the cards that the eboxes are sealed to that is here. */
-  async presentCard(eboxes: Buffer[]): Promise<NodeCard> {
-    const tried = new Set<NodeCard>();
+  /** Those of the cards that the eboxes name that are here. Throws the reason if none is. */
+  async #presentCards(eboxes: Buffer[]): Promise<[NodeCard, ...NodeCard[]]> {
+    const named = new Set<NodeCard>();
     let failure: Error | undefined;
     for (const ebox of eboxes) {
       try {
-        for (const part of primaryParts(parseEbox(ebox))) {
-          const card = await this.cardFor(part);
-          if (!tried.has(card) && (await card.isPresent())) return card;
-          tried.add(card);
-        }
+        for (const part of primaryParts(parseEbox(ebox))) named.add(await this.cardFor(part));
       } catch (error) {
         if (!hasCode(error, 'DamagedEbox', 'CardUnknown')) throw error;
         failure ??= error;
       }
     }
-    const [first] = tried;
+    const present: NodeCard[] = [];
+    for (const card of named) if (await card.isPresent()) present.push(card);
+    const [first, ...others] = present.length > 0 ? present : named;
+    if (!first) throw failure ?? noPrimary();
     // Using it once more gives the reason why it is not here.
-    if (first) return first.use(() => Promise.resolve(first));
-    throw failure ?? noPrimary();
+    if (present.length === 0) await first.use(() => Promise.resolve());
+    return present.length > 0 ? [first, ...others] : [first];
   }
 
-  open(ebox: Buffer): Promise<Buffer> {
+  /** The node's own card, among those that the eboxes name. Another node's disk and card may be plugged in too. */
+  async presentCard(eboxes: Buffer[]): Promise<NodeCard> {
+    const cards = await this.#presentCards(eboxes);
+    if (cards.length === 1) return cards[0];
+    const [api, nodeUuid] = [await this.context.api(), await this.context.nodeUuid()];
+    for (const card of cards) {
+      const record = await api.getCard(card.guid, { signal: this.context.signal });
+      if (record?.cn_uuid === nodeUuid && isSameCard(identityOf(record), card.identity)) return card;
+    }
+    throw new KbmError(
+      'SeveralCards',
+      `the volumes are sealed to ${cards.length} cards that are here, and none is this node's`,
+      {
+        hint: "Choose one with --card. After a chassis swap, run 'kbmadm move'.",
+      },
+    );
+  }
+
+  async open(ebox: Buffer): Promise<Buffer> {
+    return (await this.#openOnce(ebox)).key;
+  }
+
+  #openOnce(ebox: Buffer): Promise<WorkingKey> {
     const name = sha256(ebox).toString('hex');
-    const key = this.#keys.get(name) ?? this.#openWithCard(ebox);
-    this.#keys.set(name, key);
-    return key;
+    const opened = this.#opened.get(name) ?? this.#openWithCard(ebox);
+    this.#opened.set(name, opened);
+    return opened;
   }
 
-  async #openWithCard(ebox: Buffer): Promise<Buffer> {
+  async #openWithCard(ebox: Buffer): Promise<WorkingKey> {
     let failure: Error | undefined;
     for (const part of primaryParts(parseEbox(ebox))) {
       try {
-        return await openPart(part, (await this.cardFor(part)).key(part.slot, part.key));
+        const card = await this.cardFor(part);
+        return { key: await openPart(part, card.key(part.slot, part.key)), ebox, card: card.identity };
       } catch (error) {
         // What went wrong with a card that is here says more than the absence of another.
         if (failure === undefined || hasCode(failure, 'NoCard', 'WrongCard', 'CardUnknown'))
@@ -97,6 +123,19 @@ export class Keyring {
     return this.firstKey(volume, state, (key) => volume.accepts(key));
   }
 
+  /** For rewriting a volume unasked, which must never move it from one card to another. */
+  async keyFrom(card: NodeCard, volume: Volume, state: VolumeState): Promise<WorkingKey> {
+    const working = await this.keyOf(volume, state);
+    if (working.card && isSameCard(working.card, card.identity)) return working;
+    throw new KbmError(
+      'WrongCard',
+      `${volume.name} is sealed to another card than this node's, ${card.guid}`,
+      {
+        hint: "Unplug it or leave it out of the node's volumes, or take it over with 'kbmadm enroll'.",
+      },
+    );
+  }
+
   /** The first key in the volume's eboxes that `works`. */
   async firstKey(
     volume: Volume,
@@ -105,15 +144,15 @@ export class Keyring {
   ): Promise<WorkingKey> {
     const failures: unknown[] = [];
     for (const ebox of eboxesOf(state)) {
-      const key = await this.open(ebox).catch(
+      const opened = await this.#openOnce(ebox).catch(
         (error: unknown) => void failures.push(nameDamage(error, volume)),
       );
-      if (key && (await works(key))) return { key, ebox };
+      if (opened && (await works(opened.key))) return opened;
     }
     if (failures.length > 0) throw failures[0];
     if (eboxesOf(state).length === 0) throw notEnrolled(volume, state);
     throw new KbmError('WrongKey', `the key in the ebox of ${volume.name} does not open it`, {
-      hint: "If its enrolment was cut short, run 'kbmadm enroll' again. Otherwise restore its header from a backup.",
+      hint: "Its key was changed or removed, or its enrolment was cut short. Run 'kbmadm enroll' with a passphrase that opens it.",
     });
   }
 }

@@ -28,7 +28,7 @@ async function begin(context: NodeContext, volumes: Volume[]) {
   const converger = new Converger(context, keyring, card);
   const steps: Step[] = [];
   for (const { volume, state } of inspected) {
-    const working = await keyring.keyOf(volume, state);
+    const working = await keyring.keyFrom(card, volume, state);
     steps.push({ volume, key: working.key, state: await converger.settle(volume, working) });
   }
   return { keyring, converger, steps };

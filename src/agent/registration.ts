@@ -114,6 +114,8 @@ export async function decommission(
       await volume.forget();
       context.progress(`Removed the ebox of ${volume.name}`);
     }
+    // A cut inside `forget` leaves a volume that shows no ebox, and still has the ebox and its key.
+    for (const { volume } of failures) if ((await volume.inspect()).untidy) await volume.forget();
     await api.deleteCard(card.guid, { signer: card.signer, comment: 'decommissioned' });
   });
   return card.guid;

@@ -91,7 +91,7 @@ export function sync(context: NodeContext, volumes: Volume[]): Promise<SyncResul
     const behind = managed.filter(({ state }) => !isAtTarget(state, card.guid, target));
     const unfinished = await forEachVolume(behind, async ({ volume, state }) => {
       context.signal?.throwIfAborted();
-      await converger.converge(volume, await keyring.keyOf(volume, state), target);
+      await converger.converge(volume, await keyring.keyFrom(card, volume, state), target);
       changed.push(volume);
     });
     failures.push(...unfinished);

@@ -137,4 +137,7 @@ it('keeps a key that the user brings in a file', async () => {
   const [node, volume] = [await testNode(server), fileVolume()];
   await node.enroll([volume], { key: Buffer.from('a key of their own') });
   expect(String(await node.keyOf(volume))).toBe('a key of their own');
+  await expect(node.enroll([volume], { key: Buffer.from('another') })).rejects.toMatchObject({
+    code: 'VolumeExists',
+  });
 });

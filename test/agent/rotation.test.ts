@@ -5,7 +5,16 @@ import { decommission, move } from '../../src/agent/registration.js';
 import { sync } from '../../src/agent/sync.js';
 import { encodeEbox, parseEbox, sealEbox, templateOf } from '../../src/ebox/ebox.js';
 import { resolveVolume } from '../../src/volume/resolve.js';
-import { imageFile, luksAccepts, luksImage, luksMetadata, PASSPHRASE, saveImage } from '../support/luks.js';
+import {
+  CHEAP_KDF,
+  cryptsetup,
+  imageFile,
+  luksAccepts,
+  luksImage,
+  luksMetadata,
+  PASSPHRASE,
+  saveImage,
+} from '../support/luks.js';
 import { describeNeeding } from '../support/needs.js';
 import {
   fileVolume,
@@ -34,6 +43,7 @@ async function enrolledNode() {
   return {
     server,
     node,
+    zfs,
     guid,
     image,
     luks,
@@ -119,6 +129,61 @@ describeNeeding(['cryptsetup'], "a node's holders", () => {
       await round();
     });
     expect([luksAccepts(image, planted), luksAccepts(image, await node.keyOf(luks))]).toEqual([false, true]);
+  });
+
+  it("stay with their own card when another node's disk and card are plugged in", async () => {
+    const { server, node, guid, luks } = await enrolledNode();
+    const [visitor, theirs] = [await testNode(server), resolveVolume(imageFile())];
+    await visitor.enroll([theirs]);
+    const before = await activeOf(theirs);
+    server.clock.advance(2 * DAY);
+    node.cards.unshift(...visitor.cards);
+    expect(await sync(node.context(), [theirs, luks])).toMatchObject({
+      card: { guid },
+      changed: [luks],
+      failures: [{ volume: theirs, error: { code: 'WrongCard' } }],
+    });
+    const refuse = () => Promise.reject(new Error('no'));
+    await expect(node.enroll([theirs], { format: false, confirm: refuse })).rejects.toThrow('no');
+    expect(await node.recover([theirs], server.holders.keys, { confirm: refuse })).toMatchObject({
+      error: { message: 'no' },
+    });
+    expect(await activeOf(theirs)).toEqual(before);
+    node.cards.shift();
+    await node.keyOf(luks);
+  });
+
+  it('get back in by enrolment after their key was removed by hand', async () => {
+    const { node, zfs, image, luks, dataset, round } = await enrolledNode();
+    const key = await node.keyOf(luks);
+    cryptsetup(['luksKillSlot', image, '1']);
+    zfs.zfs('change-key -o keyformat=passphrase -o keylocation=prompt tank/data', PASSPHRASE);
+    expect((await round()).failures).toMatchObject([{ volume: luks, error: { code: 'WrongKey' } }]);
+    await node.enroll([luks, dataset], { key: PASSPHRASE });
+    expect([luksAccepts(image, key), await dataset.accepts(key), (await round()).failures]).toEqual([
+      true,
+      true,
+      [],
+    ]);
+  });
+
+  it('open a volume in the middle of a re-encryption, and write to it only afterwards', async () => {
+    const server = await startServerWithHolders();
+    const [node, image] = [await testNode(server), imageFile()];
+    const volume = resolveVolume(image);
+    await node.enroll([volume]);
+    const key = await node.keyOf(volume);
+    const reencrypt = (...args) =>
+      cryptsetup(['reencrypt', '--force-offline-reencrypt', '--key-file=-', ...args, image], key);
+    reencrypt('--init-only', ...CHEAP_KDF);
+    server.clock.advance(2 * DAY);
+    expect(await node.keyOf(volume)).toEqual(key);
+    expect((await sync(node.context(), [volume])).failures).toMatchObject([
+      { error: { code: 'VolumeBusy' } },
+    ]);
+    reencrypt('--resume-only');
+    expect(await sync(node.context(), [volume])).toMatchObject({ changed: [volume], failures: [] });
+    expect([luksAccepts(image, await node.keyOf(volume)), luksAccepts(image, key)]).toEqual([true, false]);
   });
 
   it('can be staged, cancelled and activated by hand', async () => {

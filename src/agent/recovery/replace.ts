@@ -50,30 +50,28 @@ function registerInPlaceOf(context: NodeContext, lost: Card, tokens: Buffer[]): 
   };
 }
 
-/** The record of the card that the volumes are sealed to. Undefined if the server has none, as after losing its data. */
-async function findLostCard(
-  context: NodeContext,
-  job: Replacement,
-  onRecord: Card | undefined,
-): Promise<Card | undefined> {
-  const named = new Set(job.recovered.flatMap(cardsNamedBy));
-  if (onRecord && !named.has(onRecord.guid)) {
-    throw cannotReplace(
-      onRecord.guid,
-      "it is this node's card, but the recovered volumes are not sealed to it",
-    );
-  }
-  if (onRecord) return onRecord;
-  for (const guid of named) {
+/** The records of the cards that the volumes are sealed to. There are none if the server has lost its data. */
+async function namedRecords(context: NodeContext, job: Replacement): Promise<Card[]> {
+  const records: Card[] = [];
+  for (const guid of new Set(job.recovered.flatMap(cardsNamedBy))) {
     const record = await (await context.api()).getCard(guid);
-    if (!record) continue;
-    // A disk taken to another machine: replacing its card would strand whatever stayed behind.
-    await job.confirm(
-      `The volumes are sealed to card ${guid} of another node, ${record.cn_uuid}. Retire that card?`,
-    );
-    return record;
+    if (record) records.push(record);
   }
-  return undefined;
+  return records;
+}
+
+/** A disk may have been brought here from a node that is alive, or the node may have a new chassis. Only a person knows. */
+async function confirmTakeOver(
+  job: Replacement,
+  records: Card[],
+  nodeUuid: string,
+  lost?: Card,
+): Promise<void> {
+  for (const { guid, cn_uuid } of records.filter((record) => record.cn_uuid !== nodeUuid)) {
+    const effect =
+      guid === lost?.guid ? 'Retire that card, with all that it opens' : 'Take them from that card';
+    await job.confirm(`Recovered volumes are sealed to card ${guid} of another node, ${cn_uuid}. ${effect}?`);
+  }
 }
 
 /** The node's registered card if it is here, which it is when an earlier run got that far. Otherwise a new one. */
@@ -81,14 +79,20 @@ async function obtainCard(context: NodeContext, job: Replacement): Promise<NodeC
   const cards = await surveyCards(context);
   if (cards.length === 0) throw noCard(context.selector);
   let onRecord = await cardOnRecord(context);
+  const [records, nodeUuid] = [await namedRecords(context, job), await context.nodeUuid()];
   const registered = onRecord && new NodeCard(context, identityOf(onRecord));
   if (registered && (await registered.isPresent())) {
+    await confirmTakeOver(job, records, nodeUuid);
     if (await resumeCard(context, registered)) return registered;
     onRecord = undefined;
   }
-  const chosen = chooseCardToSetUp(cards, await context.nodeUuid(), context.selector);
+  const chosen = chooseCardToSetUp(cards, nodeUuid, context.selector);
   await requireRecoveryConfiguration(context);
-  const lost = await findLostCard(context, job, onRecord);
+  const lost = onRecord ?? records[0];
+  if (lost && !records.some(({ guid }) => guid === lost.guid)) {
+    throw cannotReplace(lost.guid, "it is this node's card, but the recovered volumes are not sealed to it");
+  }
+  await confirmTakeOver(job, records, nodeUuid, lost);
   if (lost && job.tokens.length === 0) throw cannotReplace(lost.guid, 'the ebox holds no recovery token');
   return setUpCard(context, chosen, lost && registerInPlaceOf(context, lost, job.tokens));
 }
