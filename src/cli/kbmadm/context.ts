@@ -37,6 +37,13 @@ export async function openNode(flags: GlobalFlags): Promise<Node> {
   };
 }
 
+/** KBM_PIN serves once: on a second holder's card it would be a guess. */
+async function askPin(whose: string): Promise<string> {
+  const pin = await askSecret(`the PIN of ${whose}`, 'KBM_PIN');
+  delete process.env.KBM_PIN;
+  return pin;
+}
+
 /** For work with cards alone. `selector` takes the place of --card, and if empty selects every card. */
 export async function holderContext(flags: GlobalFlags, selector?: string): Promise<HolderContext> {
   return {
@@ -44,7 +51,7 @@ export async function holderContext(flags: GlobalFlags, selector?: string): Prom
     random: randomBytes,
     clock: systemClock,
     progress: tell,
-    askPin: (whose) => askSecret(`the PIN of ${whose}`, 'KBM_PIN'),
+    askPin,
     useLastTry: flags['use-last-try'],
   };
 }

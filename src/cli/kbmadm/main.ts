@@ -1,4 +1,6 @@
 #!/usr/bin/env node
+import { hasCode } from '../../common/errors.js';
+import { forbidCoreDumps } from '../../common/native.js';
 import { nodeOptions } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
 import { cardCommands } from './card.js';
@@ -22,6 +24,13 @@ const COMMANDS = [
   eboxCommands,
   cardCommands,
 ];
+
+try {
+  forbidCoreDumps();
+} catch (error) {
+  // A holder with a key file can do without the addon. The node's commands insist on it.
+  if (!hasCode(error, 'NativeAddonMissing')) throw error;
+}
 
 await runProgram('kbmadm', (base) => {
   const parser = base

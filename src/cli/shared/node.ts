@@ -11,6 +11,7 @@ import { UsageError } from '../../common/errors.js';
 import type { CardSource } from '../../piv/transport.js';
 import { resolveVolume } from '../../volume/resolve.js';
 import type { Volume } from '../../volume/volume.js';
+import { tell } from './output.js';
 
 const VIRTUAL = 'virtual:';
 
@@ -65,6 +66,11 @@ export async function selectCards(
 async function connect({ url, ca }: NodeSettings): Promise<KbmapiClient> {
   if (!url?.length)
     throw new UsageError('no server is named', { hint: 'Give its address with --url or KBMAPI_URL.' });
+  for (const plain of url.filter((each) =>
+    /^http:\/\/(?!(127(\.\d+){3}|localhost|\[::1\])(:\d+)?\/?$)/i.test(each),
+  )) {
+    tell(`Warning: anybody on the way to ${plain} can read the PIN and change the holders. Use https://.`);
+  }
   const { KbmapiClient } = await import('../../client/client.js');
   return new KbmapiClient({ urls: url, ca: ca === undefined ? undefined : await readCertificates(ca) });
 }
