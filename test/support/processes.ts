@@ -2,13 +2,11 @@ import { spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterAll } from 'vitest';
+import { afterFile } from './cleanup.js';
 import { ROOT } from './needs.js';
 
 const { bin } = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 const running = new Set();
-
-afterAll(() => Promise.all([...running].map((started) => started.stop('SIGKILL'))));
 
 /** The path of one of our built executables. Any other name is returned as it is. */
 export const executable = (name) => (bin[name] ? join(ROOT, bin[name]) : name);
@@ -58,6 +56,7 @@ export function start(name, args = [], { env = {}, input = '', cwd = undefined }
     },
   };
   running.add(started);
+  afterFile(() => running.has(started) && started.stop('SIGKILL'));
   return started;
 }
 

@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { pino } from 'pino';
-import { afterAll, onTestFinished } from 'vitest';
+import { onTestFinished } from 'vitest';
 import { systemClock } from '../../src/common/clock.js';
 import { readPrivateKey } from '../../src/common/key-files.js';
 import { keySigner } from '../../src/protocol/signature.js';
@@ -11,19 +11,17 @@ import { JOBS } from '../../src/server/jobs.js';
 import { startServer } from '../../src/server/server.js';
 import { readSettings } from '../../src/server/settings.js';
 import { apiAt } from './api.js';
+import { afterFile } from './cleanup.js';
 import { newPostgresDatabase } from './postgres.js';
 import { start } from './processes.js';
 import { scratchFolder } from './scratch.js';
-
-const shared = [];
-afterAll(() => Promise.all(shared.splice(0).map((stop) => stop())));
 
 function stopLater(stop) {
   try {
     onTestFinished(stop);
   } catch {
     // Not within a test, so the server is for several.
-    shared.push(stop);
+    afterFile(stop);
   }
 }
 

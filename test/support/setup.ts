@@ -1,4 +1,8 @@
 import fc from 'fast-check';
+import { afterAll } from 'vitest';
+import { cleanUp } from './cleanup.js';
+
+afterAll(cleanUp);
 
 fc.configureGlobal({ seed: Number(process.env.KBM_TEST_SEED ?? 20261220) });
 
