@@ -46,6 +46,7 @@ export type {
   UpdateTokenRequest,
 } from './protocol/schemas/recovery-tokens.js';
 export type { DesiredState, StateReport } from './protocol/schemas/desired-state.js';
+export type { CardPolicy, Policy, ReleaseRequest } from './protocol/schemas/release.js';
 export type { AddSerialRangeRequest, SerialRange } from './protocol/schemas/serials.js';
 export type { Transition, TransitionNode, WatchEvent } from './protocol/schemas/transitions.js';
 export { hmacSigner, keySigner, type Signer, signatureAlgorithm } from './protocol/signature.js';

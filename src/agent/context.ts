@@ -2,6 +2,7 @@ import type { KbmapiClient } from '../client/client.js';
 import type { Random } from '../common/bytes.js';
 import type { Clock } from '../common/clock.js';
 import type { CardSource } from '../piv/transport.js';
+import type { Approvals } from './approval.js';
 
 /** What work with cards needs, on a node or on a holder's laptop. */
 export interface CardContext {
@@ -14,8 +15,11 @@ export interface CardContext {
   progress(message: string): void;
 }
 
-/** Runs a job while no other kbm process on the node does. Not re-entrant. */
-export type NodeLock = <T>(job: () => Promise<T>) => Promise<T>;
+/**
+ * Runs a job while no other kbm process on the node does. Not re-entrant.
+ * A job that needs an operator's approval is run again once that is given, unless `giveUp` aborts first.
+ */
+export type NodeLock = <T>(job: () => Promise<T>, giveUp?: AbortSignal) => Promise<T>;
 
 export interface NodeContext extends CardContext {
   /** Functions, because some jobs need no server, and most need no UUID. */
@@ -24,6 +28,8 @@ export interface NodeContext extends CardContext {
   lock: NodeLock;
   /** Digests of PINs that a card has refused. They are never sent again while this process lives. */
   refusedPins: Set<string>;
+  /** From `waitingForApproval`. Without it, a PIN that needs approval is a failure like any other. */
+  approvals?: Approvals | undefined;
   /** Only ever set by a person, who has checked that the server holds the right PIN. */
   useLastTry?: boolean | undefined;
   signal?: AbortSignal | undefined;

@@ -104,6 +104,7 @@ async function finishOrWithdraw(context: NodeContext, card: NodeCard): Promise<b
     return true;
   } catch (error) {
     if (!hasCode(error, 'PinRefused')) throw error;
+    card.forgetPin();
     await (await context.api()).deleteCard(card.guid, { signer: card.signer });
     return false;
   }

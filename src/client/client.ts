@@ -27,6 +27,7 @@ import type { WatchEvent } from '../protocol/schemas/transitions.js';
 import type { Reply } from './endpoint.js';
 import type { CallOptions, ClientOptions } from './failover.js';
 import { JsonCalls } from './json-calls.js';
+import { ReleaseCalls } from './release.js';
 import { type CardPin, readBody, readPin } from './replies.js';
 import {
   cardPath,
@@ -69,9 +70,12 @@ export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {
  */
 export class KbmapiClient {
   readonly #calls: JsonCalls;
+  /** Release policies, and the requests that need approval. */
+  readonly release: ReleaseCalls;
 
   constructor(options: ClientOptions) {
     this.#calls = new JsonCalls(options);
+    this.release = new ReleaseCalls(this.#calls);
   }
 
   health(options?: CallOptions): Promise<Health> {

@@ -64,15 +64,15 @@ export async function readJson<T>(reply: Reply, schema: ZodType<T>, limit?: numb
 }
 
 /** The part of the reply to /pin that a node acts on. */
-export type CardPin = Pick<CardWithPin, 'guid' | 'cn_uuid' | 'pin'>;
+export type CardPin = Pick<CardWithPin, 'guid' | 'cn_uuid' | 'pin' | 'request'>;
 
 export async function readPin(reply: Reply, expectedGuid: string): Promise<CardPin> {
   const value = decodeJson(await readBody(reply));
-  const { guid, cn_uuid, pin } = isRecord(value) ? value : {};
+  const { guid, cn_uuid, pin, request } = isRecord(value) ? value : {};
   if (typeof pin !== 'string' || !pin || typeof cn_uuid !== 'string') throw badReply('it holds no PIN');
   // Another card's PIN would cost this one a try.
   if (guid !== expectedGuid) throw badReply('it is about another card');
-  return { guid: expectedGuid, cn_uuid, pin };
+  return { guid: expectedGuid, cn_uuid, pin, ...(typeof request === 'string' && { request }) };
 }
 
 /** Undefined if the body is not one of KBMAPI's errors: a 404 from some other service says nothing about a card. */

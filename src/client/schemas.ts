@@ -4,6 +4,7 @@ export { cardSchema, cardWithTokensSchema, historyEntrySchema } from '../protoco
 export { healthSchema, NEXT_CURSOR_HEADER } from '../protocol/schemas/common.js';
 export { configurationDetailSchema, configurationSchema } from '../protocol/schemas/configurations.js';
 export { issuedTokenSchema, recoveryTokenSchema } from '../protocol/schemas/recovery-tokens.js';
+export { cardPolicySchema, releaseRequestSchema } from '../protocol/schemas/release.js';
 export { serialRangeSchema } from '../protocol/schemas/serials.js';
 export { desiredStateSchema } from '../protocol/schemas/desired-state.js';
 export { watchEventSchema } from '../protocol/schemas/transitions.js';

@@ -1,5 +1,12 @@
 import { explain } from '../common/errors.js';
-import { pruneAuditTrail, pruneHistory, pruneSignatures, pruneTokens } from './domain/pruning.js';
+import {
+  pruneAuditTrail,
+  pruneHistory,
+  pruneRequests,
+  pruneSignatures,
+  pruneTokens,
+} from './domain/pruning.js';
+import { sendAnnouncements } from './domain/release/webhook.js';
 import type { Services } from './domain/services.js';
 
 export interface Job {
@@ -16,7 +23,10 @@ export const JOBS: Job[] = [
   { name: 'prune-history', everySeconds: 60, run: pruneHistory },
   { name: 'prune-tokens', everySeconds: 60, run: pruneTokens },
   { name: 'prune-audit', everySeconds: 600, run: pruneAuditTrail },
-  { name: 'wake-pollers', everySeconds: 0.5, run: ({ pollers }) => pollers.refresh() },
+  { name: 'prune-requests', everySeconds: 60, run: pruneRequests },
+  { name: 'summarise-lockouts', everySeconds: 60, run: ({ lockouts }) => lockouts.summarise() },
+  { name: 'send-announcements', everySeconds: 0.5, run: sendAnnouncements },
+  { name: 'wake-pollers', everySeconds: 0.25, run: ({ pollers }) => pollers.refresh() },
   { name: 'drive-transitions', everySeconds: 1, run: ({ driver }) => driver.tick() },
 ];
 

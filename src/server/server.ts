@@ -7,6 +7,8 @@ import { openDatabase } from './database.js';
 import { readAttestationCas } from './domain/attestation.js';
 import { Ledger } from './domain/ledger.js';
 import { RefusalLog } from './domain/refusals.js';
+import { LockoutLog } from './domain/release/lockouts.js';
+import { readWebhook } from './domain/release/webhook.js';
 import { Driver } from './domain/rotation/driver.js';
 import { Pollers } from './domain/rotation/pollers.js';
 import type { Services } from './domain/services.js';
@@ -35,13 +37,14 @@ export interface RunningServer {
 async function openServices(options: ServerOptions, stopping: AbortSignal): Promise<Services> {
   const { settings, clock, random, log } = options;
   const attestationCas = await readAttestationCas(settings);
+  const webhook = await readWebhook(settings);
   const { store, keyring, migrations } = await openDatabase(settings, random);
   if (migrations.length > 0) log.info({ migrations }, 'migrated the database');
   const ledger = new Ledger(store, keyring, clock);
   const refusals = new RefusalLog(ledger, clock);
   const metrics = createMetrics(store.reader);
-  const core = { ...options, store, keyring, ledger, refusals, metrics, attestationCas, stopping };
-  return { ...core, pollers: new Pollers(core), driver: new Driver(core) };
+  const core = { ...options, store, keyring, ledger, refusals, metrics, attestationCas, webhook, stopping };
+  return { ...core, lockouts: new LockoutLog(core), pollers: new Pollers(core), driver: new Driver(core) };
 }
 
 /** Resolves once every address is being served. */
@@ -60,7 +63,8 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
     await Promise.all(listeners.map((listener) => listener.close()));
     await Promise.all([app?.settle(), jobs]);
     await Promise.all([services.pollers.settle(), services.driver.settle()]);
-    await services.refusals.summarise().catch((error: unknown) => log.error(explain(error)));
+    for (const refused of [services.refusals, services.lockouts])
+      await refused.summarise().catch((error: unknown) => log.error(explain(error)));
     await services.ledger.settle();
     await services.store.close();
   }

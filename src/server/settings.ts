@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
-import { isIP } from 'node:net';
 import { join } from 'node:path';
 import { KbmError } from '../common/errors.js';
 import { LOG_LEVELS, type LogLevel } from '../common/log.js';
+import { parseNetwork } from '../common/networks.js';
 import {
   loadSettings,
   type SettingSources,
@@ -46,11 +46,7 @@ const httpUrlType: SettingType<URL> = {
 
 const networkType: SettingType<string> = {
   expected: 'an IP address or a network such as 10.0.0.0/24',
-  parse(value) {
-    const [network, address = '', bits = '0'] =
-      /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(text.parse(value) ?? '') ?? [];
-    return isIP(address) && Number(bits) <= (isIP(address) === 4 ? 32 : 128) ? network : undefined;
-  },
+  parse: (value) => parseNetwork(text.parse(value) ?? ''),
 };
 
 /** In seconds. A bare number counts days, as the specification has it: read as seconds, 15 would lose the history. */
@@ -59,13 +55,16 @@ const retentionType: SettingType<number> = {
   parse: (value) => duration.parse(text.parse(value)?.replace(/\d$/, '$&d')),
 };
 
-const timeoutType: SettingType<number> = {
-  expected: 'a duration from 1s to 1h',
+const durationUpTo = (longest: string): SettingType<number> => ({
+  expected: `a duration from 1s to ${longest}`,
   parse(value) {
     const seconds = duration.parse(value) ?? 0;
-    return seconds >= 1 && seconds <= 3600 ? seconds : undefined;
+    return seconds >= 1 && seconds <= (duration.parse(longest) ?? 0) ? seconds : undefined;
   },
-};
+});
+
+const timeoutType = durationUpTo('1h');
+const lifetimeType = durationUpTo('1d');
 
 const none: string[] = [];
 
@@ -94,6 +93,16 @@ function settingsSpec(dir: string) {
     requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
     transitionTimeout: { type: timeoutType, env: ['KBMAPI_TRANSITION_TIMEOUT'], default: 300 },
     cnapiUrl: { type: httpUrlType, env: ['KBMAPI_CNAPI_URL'] },
+    defaultPolicy: {
+      type: oneOf('auto', 'approval'),
+      env: ['KBMAPI_DEFAULT_POLICY'],
+      default: 'auto' as const,
+    },
+    requestDuration: { type: lifetimeType, env: ['KBMAPI_REQUEST_DURATION'], default: 3600 },
+    approvalDuration: { type: lifetimeType, env: ['KBMAPI_APPROVAL_DURATION'], default: 600 },
+    denialDuration: { type: lifetimeType, env: ['KBMAPI_DENIAL_DURATION'], default: 900 },
+    webhookUrl: { type: httpUrlType, env: ['KBMAPI_WEBHOOK_URL'] },
+    webhookSecretFile: { type: path, env: ['KBMAPI_WEBHOOK_SECRET_FILE'] },
     requestTimeout: { type: timeoutType, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
     maxConnections: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS'], default: 30_000 },
     logLevel: { type: oneOf<LogLevel>(...LOG_LEVELS), env: ['KBMAPI_LOG_LEVEL'], default: 'info' },

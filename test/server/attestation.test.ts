@@ -6,6 +6,7 @@ import { formatPem } from '../../src/common/pem.js';
 import { buildCertificate, x509 } from '../../src/common/certificate-builder.js';
 import { softwareCard, softwareKey, tokenSigner } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';
+import { releaseOf } from '../support/release.js';
 import { scratchFolder } from '../support/scratch.js';
 import { serverFolder, startReadyServer, startTestServer } from '../support/server.js';
 
@@ -67,6 +68,16 @@ onEachEngine('attestation', (engine) => {
     required = await start({ requireAttestation: true });
     preloading = await start({ requireAttestation: true, requireTokenPreload: true });
   });
+
+  it('keeps a policy with an attested serial, and not with a claimed one', async () => {
+    const release = releaseOf(optional);
+    const card = await release.cardUnder('approval', await attestedCard(4242));
+    await optional.ok('DELETE', card.path, { as: card.signer });
+    const claimed = await optional.register(softwareCard({ serial: '4242' }));
+    const reset = await optional.register(await attestedCard(4242));
+    expect([await release.policyOf(claimed), await release.policyOf(reset)]).toEqual(['auto', 'approval']);
+  });
+
   const addRange = (range) =>
     preloading.asOperator('POST', '/pivtoken-serials', { ca_dn: 'cn=maker ca', ...range });
 

@@ -195,7 +195,7 @@ onEachEngine('the audit trail', (engine) => {
     const pins = await Promise.all(Array.from({ length: 50 }, (_, n) => admit(n)));
     expect([new Set(pins.map(({ pin }) => pin)), statements]).toEqual([new Set([card.pin]), 5]);
 
-    const move = (change) => moveCard(change, card.guid, { cn_uuid: softwareCard().cn_uuid });
+    const move = (change) => moveCard(services, change, card.guid, { cn_uuid: softwareCard().cn_uuid });
     const fail = (change) => deleteCard(change, card.guid).then(() => Promise.reject(new Error('failed')));
     const outcomes = await Promise.allSettled([move, fail, move].map((work) => ledger.change(caller, work)));
     expect(outcomes.map(({ status }) => status)).toEqual(['fulfilled', 'rejected', 'fulfilled']);

@@ -7,6 +7,7 @@ import { configurationIds, recoveryTokenUuid } from '../../src/protocol/identifi
 import { templateText } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';
 import { until } from '../support/processes.js';
+import { releaseOf } from '../support/release.js';
 import { operatorOf, startFleet } from '../support/rotation.js';
 import { startTestServer } from '../support/server.js';
 
@@ -45,6 +46,15 @@ const reach = ({ progress, second }, state) =>
   until(async () => (await progress(second)).state === state, `the transition to be ${state}`);
 
 onEachEngine('CNAPI', (engine) => {
+  it('is given no token for a locked node', async () => {
+    const tasks = mockCnapi(() => COMPLETE);
+    const fleet = await startFleet(2, { engine, settings });
+    await releaseOf(fleet.server).setPolicy(fleet.nodes[0], 'locked');
+    await fleet.begin('stage', fleet.second);
+    await reach(fleet, 'stalled');
+    expect(tasks.map(({ node }) => node)).toEqual([fleet.nodes[1].cn_uuid]);
+  });
+
   it('is given tasks a few at a time, for the nodes that do not poll', async () => {
     const tasks = mockCnapi();
     const fleet = await startFleet(4, { engine, settings });

@@ -4,6 +4,7 @@ import { beforeAll, expect, it } from 'vitest';
 import { ROUTES } from '../../src/server/http/routes.js';
 import { softwareCard, templateText, tokenSigner } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';
+import { releaseOf } from '../support/release.js';
 import { startReadyServer, startTestServer } from '../support/server.js';
 
 const KINDS = ['none', 'own card', 'other card', 'recovery token', 'operator', 'trusted network'];
@@ -16,6 +17,11 @@ const OPERATOR_OR_NETWORK = [...OPERATOR, 'trusted network'];
 const pendingToken = async ({ server, card }) => ({
   uuid: (await server.ok('POST', `${card.path}/recovery-tokens`, { as: card.signer })).uuid,
 });
+
+async function pendingRequest({ server, card }) {
+  await releaseOf(server).setPolicy(card, 'approval');
+  return { uuid: await releaseOf(server).ask(card) };
+}
 
 /**
  * By route name: who is let in, the status they get, and what the request needs.
@@ -63,6 +69,23 @@ const TABLE = {
   GetDesiredState: [CARD, 200],
   ReportState: [CARD, 204, ({ card }) => ({ body: { active: card.token.uuid } })],
   ReportRecoveryTokens: [[...CARD, ...OPERATOR_OR_NETWORK], 200, () => ({ body: { zpool_recovery: {} } })],
+
+  ListPolicies: [OPERATOR, 200],
+  GetPolicy: [OPERATOR, 200],
+  SetPolicy: [OPERATOR, 200, () => ({ body: { policy: 'locked' } })],
+  // Another card is let in, and sees none but its own.
+  ListRequests: [[...CARD_OR_OPERATOR, 'other card'], 200],
+  GetRequest: [CARD_OR_OPERATOR, 200, pendingRequest],
+  DecideRequest: [
+    OPERATOR,
+    200,
+    async (made) => ({ ...(await pendingRequest(made)), body: { state: 'DENIED' } }),
+  ],
+  DecideRequests: [
+    OPERATOR,
+    200,
+    async (made) => ({ body: { ids: [(await pendingRequest(made)).uuid], state: 'DENIED' } }),
+  ],
 
   ListSerialRanges: [OPERATOR, 200],
   AddSerialRange: [OPERATOR, 201, () => ({ body: { ca_dn: `CN=${randomUUID()}`, start: 1 } })],

@@ -76,6 +76,11 @@ export class NodeCard {
     return (this.#pin ??= this.#fetchPin());
   }
 
+  /** For a card whose record, and with it the PIN, is about to change. */
+  forgetPin(): void {
+    this.context.approvals?.forget(this);
+  }
+
   /** Sends the server's PIN to the card, unless the card has refused that PIN before. */
   async verifyPin(card: PivCard, pin: string): Promise<void> {
     const { refusedPins, useLastTry } = this.context;
@@ -85,10 +90,12 @@ export class NodeCard {
     const wrongPin = `the PIN that the server holds for card ${this.guid} is wrong`;
     if (refusedPins.has(digest))
       throw new KbmError('WrongPin', `${wrongPin}, and was not tried again`, { hint });
+    const forget = () => this.forgetPin();
     await presentPin(card, pin, {
       useLastTry,
       refusal(tries) {
         refusedPins.add(digest);
+        forget();
         return new KbmError('WrongPin', `${wrongPin}; ${tries} left`, { hint });
       },
     });
@@ -109,6 +116,9 @@ export class NodeCard {
   }
 
   async #fetchPin(): Promise<string> {
+    const { approvals, signal } = this.context;
+    const kept = approvals?.keptPin(this);
+    if (kept) return kept;
     // A card that could not use the PIN does not ask for it.
     const sign = (data: Buffer) =>
       this.#visit(data, async (card, signature) => {
@@ -117,9 +127,11 @@ export class NodeCard {
       });
     try {
       const api = await this.context.api();
-      return (await api.getPin(this.guid, { signer: { ...this.signer, sign }, signal: this.context.signal }))
-        .pin;
+      const { pin, request } = await api.getPin(this.guid, { signer: { ...this.signer, sign }, signal });
+      if (request) approvals?.keep(this, pin);
+      return pin;
     } catch (error) {
+      approvals?.noteRefusal(this, error);
       throw explainUnknownCard(error, this.guid);
     }
   }

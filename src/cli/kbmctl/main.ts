@@ -7,6 +7,7 @@ import { attestationCommands } from './attestation.js';
 import { auditCommands } from './audit.js';
 import { pivtokenCommands } from './pivtoken.js';
 import { recoveryCommands } from './recovery.js';
+import { policyCommand, requestCommands } from './release.js';
 import { serialsCommands } from './serials.js';
 import { transitionCommands } from './transitions.js';
 
@@ -15,7 +16,7 @@ const GROUPS = [
     name: 'pivtoken',
     aliases: ['piv', 'pivtokens'],
     describe: 'Cards and their history',
-    commands: pivtokenCommands,
+    commands: [...pivtokenCommands, policyCommand],
     example: 'list',
   },
   {
@@ -23,6 +24,13 @@ const GROUPS = [
     describe: 'Recovery configurations',
     commands: [...recoveryCommands, ...transitionCommands],
     example: 'add holders.tpl',
+  },
+  {
+    name: 'request',
+    aliases: ['requests'],
+    describe: 'Nodes that wait for approval',
+    commands: requestCommands,
+    example: 'list',
   },
   { name: 'serials', describe: 'Which cards may register', commands: serialsCommands, example: 'list' },
   { name: 'audit', describe: 'The audit trail', commands: auditCommands, example: 'list --last 20' },

@@ -1,5 +1,6 @@
 // Turns the flags that kbmadm and kbmd share into what the agent needs.
 import { randomBytes } from 'node:crypto';
+import { waitingForApproval } from '../../agent/approval.js';
 import type { NodeContext } from '../../agent/context.js';
 import { defaultLockFile, fileLock } from '../../agent/lock.js';
 import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../../agent/settings.js';
@@ -77,10 +78,14 @@ async function connect({ url, ca }: NodeSettings): Promise<KbmapiClient> {
 
 export async function nodeContextFrom(
   settings: NodeSettings,
-  { progress, signal }: Pick<NodeContext, 'progress' | 'signal'>,
+  {
+    progress,
+    signal,
+    onWaiting,
+  }: Pick<NodeContext, 'progress' | 'signal'> & { onWaiting?: (message: string) => void },
 ): Promise<NodeContext> {
   let client: Promise<KbmapiClient> | undefined;
-  return {
+  const context: NodeContext = {
     ...(await selectCards(settings.card)),
     random: randomBytes,
     clock: systemClock,
@@ -91,6 +96,7 @@ export async function nodeContextFrom(
     lock: fileLock(settings.lockFile ?? defaultLockFile(), { clock: systemClock, progress, signal }),
     refusedPins: new Set(),
   };
+  return waitingForApproval(context, onWaiting);
 }
 
 export function distinctVolumes(volumes: Volume[]): Volume[] {

@@ -49,6 +49,7 @@ export type CardWithTokens = z.output<typeof cardWithTokensSchema>;
 
 export const cardWithPinSchema = cardSchema.extend({
   pin: z.string(),
+  request: z.string().optional().describe('The approved request that this release has fulfilled.'),
   attestation: z.record(z.string(), z.string()).optional(),
 });
 export type CardWithPin = z.output<typeof cardWithPinSchema>;

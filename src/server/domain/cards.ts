@@ -13,8 +13,11 @@ import type { CardRow, Db } from '../store/tables.js';
 import { tokensOfCards } from '../store/tokens.js';
 import { parseCardKeys } from './card-keys.js';
 import type { Change } from './change.js';
-import { invalid, notFound } from './errors.js';
+import { invalid, notFound, Refusal } from './errors.js';
+import { policyOf } from './release/gate.js';
+import { policyAfterMove } from './release/marks.js';
 import { bindings } from './sealed.js';
+import type { Services } from './services.js';
 import { cardView, cardWithTokensView } from './views.js';
 
 export async function requireCard(db: Db, guid: string): Promise<CardRow> {
@@ -60,18 +63,29 @@ function differingField(change: Change, card: CardRow, update: CardUpdate): stri
 }
 
 /** Gives the card to another node, after a chassis swap. */
-export async function moveCard(change: Change, guid: string, update: CardUpdate): Promise<CardRow> {
+export async function moveCard(
+  { settings }: Services,
+  change: Change,
+  guid: string,
+  update: CardUpdate,
+): Promise<CardRow> {
   const card = await requireCard(change.db, guid);
   // Comparing it would tell an operator whether a guess is right.
   if (update.pin !== undefined && change.caller.kind !== 'card')
     throw invalid('only the card itself may send its pin: leave the field out');
+  if (update.pin !== undefined && policyOf(settings, card) !== 'auto')
+    throw new Refusal(
+      403,
+      'NotAuthorized',
+      'a card that needs approval may not send its pin: leave the field out',
+    );
   const field = differingField(change, card, update);
   if (field) throw invalid(`${field} differs from what is stored, and only cn_uuid can be changed`);
   const { cn_uuid } = update;
   if (cn_uuid === card.cn_uuid) return card;
   const occupant = await findCardOfNode(change.db, cn_uuid);
   if (occupant) throw invalid(`the node ${cn_uuid} already has the card ${occupant.guid}`, 'NodeInUse');
-  await updateCard(change.db, guid, { cn_uuid });
+  await updateCard(change.db, guid, { cn_uuid, policy: await policyAfterMove(change, card, cn_uuid) });
   change.record('card.move', guid, { from: card.cn_uuid, to: cn_uuid });
   return { ...card, cn_uuid };
 }

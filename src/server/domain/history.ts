@@ -13,6 +13,8 @@ import { insertToken, tokensOfCard } from '../store/tokens.js';
 import { openPin, requireCard } from './cards.js';
 import type { Change } from './change.js';
 import { invalid, notFound } from './errors.js';
+import { leaveMarks, marksOf, policyOnArrival } from './release/marks.js';
+import { closeRequest } from './release/requests.js';
 import { desiredStateOfNewCard, joinTransition, leaveTransition } from './rotation/membership.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
@@ -47,6 +49,8 @@ export async function takeOut(change: Change, row: CardRow): Promise<CardRecord>
     tokens.map(({ configuration }) => configuration),
   );
   await deleteCardRow(change.db, row.guid);
+  await leaveMarks(change.db, row, marksOf(row));
+  await closeRequest(change, row.guid);
   const card: CardRecord['card'] & Partial<CardRow> = { ...row };
   delete card.sealed_pin;
   return {
@@ -160,8 +164,11 @@ export async function restoreCard(
   const cn_uuid = request.cn_uuid ?? record.card.cn_uuid;
   await makeRoom(change, guid, cn_uuid, request.force);
   await restoreConfigurations(change, record);
+  // An exemption from the server's default may have been taken back since this entry was made.
+  const policy = record.card.policy === 'auto' ? null : (record.card.policy ?? null);
   const card: CardRow = {
     ...record.card,
+    ...(await policyOnArrival(change, { ...record.card, cn_uuid, policy }, 'restored')),
     // The fleet may have moved on while the card was away.
     ...(await desiredStateOfNewCard(db, record.card)),
     cn_uuid,

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { sql } from 'kysely';
 import type { Clock } from '../../common/clock.js';
 import { lockHead } from '../store/audit.js';
-import { findAuthKeys, findCards } from '../store/cards.js';
+import { findCard, findCards } from '../store/cards.js';
 import { spendSignatures } from '../store/signatures.js';
 import type { Store } from '../store/store.js';
 import type { CardRow, Db } from '../store/tables.js';
@@ -12,6 +12,7 @@ import type { Caller } from './caller.js';
 import { appendAudit, Change } from './change.js';
 import { badCredentials, notFound, unavailable } from './errors.js';
 import type { Keyring } from './keyring.js';
+import { refuseIfLocked } from './release/gate.js';
 
 const MAX_GROUP = 256;
 const MAX_WAITING = 50_000;
@@ -34,10 +35,15 @@ interface Group {
   replies: (() => void)[];
 }
 
+/** `card` is the one that has the caller's GUID now. */
+function confirmCard(caller: Caller, card: CardRow | undefined): void {
+  if (caller.kind === 'card' && card?.auth_key !== caller.authKey) throw notFound(`card ${caller.guid}`);
+  if (caller.kind !== 'new-card' || card?.auth_key === caller.authKey) refuseIfLocked(card);
+}
+
 /** The signature was checked before the lock was taken. The card or the operator may have gone since. */
 async function confirmCaller({ db, caller, now }: Change): Promise<void> {
-  if (caller.kind === 'card' && (await findAuthKeys(db, [caller.guid])).get(caller.guid) !== caller.authKey)
-    throw notFound(`card ${caller.guid}`);
+  if ('guid' in caller) confirmCard(caller, await findCard(db, caller.guid));
   if (caller.kind === 'operator') await confirmOperator(db, caller, now);
 }
 
@@ -49,16 +55,16 @@ async function admitAll(group: Group, jobs: Admission[]): Promise<void> {
   );
   const cards = await findCards(
     group.db,
-    jobs.flatMap(({ caller }) => (caller.kind === 'card' ? caller.guid : [])),
+    jobs.flatMap(({ caller }) => ('guid' in caller ? caller.guid : [])),
   );
   for (const { caller, work, resolve, reject } of jobs) {
     try {
       if (caller.signature && !fresh.has(caller.signature))
         throw badCredentials('the signature has been used before: sign each request afresh', 'Replayed');
-      const card = caller.kind === 'card' ? cards.get(caller.guid) : undefined;
-      if (caller.kind === 'card' && card?.auth_key !== caller.authKey) throw notFound(`card ${caller.guid}`);
+      const card = 'guid' in caller ? cards.get(caller.guid) : undefined;
+      confirmCard(caller, card);
       const change = group.begin(caller);
-      const value = work(change, card);
+      const value = work(change, caller.kind === 'card' ? card : undefined);
       group.kept.push(change);
       group.replies.push(() => resolve(value));
     } catch (error) {
@@ -155,11 +161,10 @@ export class Ledger {
         const keys = await this.#keyring.keysFor(head);
         const now = this.#clock.now();
         const group: Group = { db, begin: (caller) => new Change(db, keys, now, caller), kept: [], replies };
-        await admitAll(group, admissions);
-        const admitted = group.kept.length;
+        // Changes go first, so that a lock stops the PIN releases that were queued with it.
         for (const mutation of mutations) await mutate(group, mutation);
-        if (group.kept.slice(admitted).some((change) => change.entries.length > 0))
-          replies.push(...this.#listeners);
+        if (group.kept.some((change) => change.entries.length > 0)) replies.push(...this.#listeners);
+        await admitAll(group, admissions);
         const entries = group.kept.flatMap((change) => change.entries);
         await appendAudit(db, keys, head, entries);
         progress.committing = true;

@@ -1,10 +1,12 @@
 import { deleteHistoryBefore } from '../store/history.js';
+import { deleteRequestsEndedBefore } from '../store/requests.js';
 import { deleteSignaturesBefore } from '../store/signatures.js';
 import { deleteTokensExpiredBefore } from '../store/tokens.js';
 import { pruneAudit } from './audit.js';
 import { SERVER } from './caller.js';
 import type { Change } from './change.js';
 import { historyStart } from './history.js';
+import { expireLapsed } from './release/requests.js';
 import type { Services } from './services.js';
 
 /** A signature is fresh for five minutes. The rest is for servers whose clocks disagree. */
@@ -43,6 +45,11 @@ export const pruneTokens = (services: Services) =>
     ({ db }) => deleteTokensExpiredBefore(db, historyStart(services), ROWS_AT_ONCE),
     'token.prune',
   );
+
+export async function pruneRequests(services: Services): Promise<void> {
+  await inSteps(services, (change) => expireLapsed(change, ROWS_AT_ONCE));
+  await inSteps(services, ({ db }) => deleteRequestsEndedBefore(db, historyStart(services), ROWS_AT_ONCE));
+}
 
 /** Not audited itself: each such record would need another when its own time came. */
 export const pruneAuditTrail = (services: Services) =>

@@ -6,40 +6,56 @@ import { type Caller, SERVER } from './caller.js';
 import type { Ledger } from './ledger.js';
 
 const WINDOW_MS = 600_000;
-const ADDRESSES_PER_SUMMARY = 20;
+const NAMES_PER_SUMMARY = 20;
 
-/** So many in ten minutes from one address, and so many from all. */
-class Quota {
-  readonly #limits: { perAddress: number; total: number };
-  readonly #byAddress = new Map<string, number>();
+/** So many in ten minutes from each address or card, and so many from all. */
+export class Quota {
+  readonly #limits: { each: number; total: number };
+  readonly #used = new Map<string, number>();
   #start = -Infinity;
   #total = 0;
 
-  constructor(limits: { perAddress: number; total: number }) {
+  constructor(limits: { each: number; total: number }) {
     this.#limits = limits;
   }
 
-  take(address: string, now: number): boolean {
+  take(source: string, now: number): boolean {
     if (Math.abs(now - this.#start) >= WINDOW_MS) {
       [this.#start, this.#total] = [now, 0];
-      this.#byAddress.clear();
+      this.#used.clear();
     }
-    const used = this.#byAddress.get(address) ?? 0;
-    if (used >= this.#limits.perAddress || this.#total >= this.#limits.total) return false;
-    this.#byAddress.set(address, used + 1);
+    const used = this.#used.get(source) ?? 0;
+    if (used >= this.#limits.each || this.#total >= this.#limits.total) return false;
+    this.#used.set(source, used + 1);
     this.#total++;
     return true;
+  }
+}
+
+/** Counts what was past its quota, by address or by card. */
+export class Tally {
+  readonly #counts = new Map<string, number>();
+
+  add(source: string): void {
+    const name = this.#counts.has(source) || this.#counts.size < NAMES_PER_SUMMARY ? source : 'others';
+    this.#counts.set(name, (this.#counts.get(name) ?? 0) + 1);
+  }
+
+  drain(): { count: number; names: Record<string, number> } {
+    const names = Object.fromEntries(this.#counts);
+    this.#counts.clear();
+    return { count: Object.values(names).reduce((sum, each) => sum + each, 0), names };
   }
 }
 
 export class RefusalLog {
   readonly #ledger: Ledger;
   readonly #clock: Clock;
-  readonly #records = new Quota({ perAddress: 100, total: 300 });
-  readonly #freshSignatures = new Quota({ perAddress: 1000, total: 50_000 });
+  readonly #records = new Quota({ each: 100, total: 300 });
+  readonly #freshSignatures = new Quota({ each: 1000, total: 50_000 });
   /** These stay until their date has passed, which may be never. */
-  readonly #futureSignatures = new Quota({ perAddress: 20, total: 300 });
-  #counted = new Map<string, number>();
+  readonly #futureSignatures = new Quota({ each: 20, total: 300 });
+  readonly #counted = new Tally();
 
   constructor(ledger: Ledger, clock: Clock) {
     this.#ledger = ledger;
@@ -53,18 +69,14 @@ export class RefusalLog {
       await this.#ledger.admit(caller, (change) => change.record('credential.refuse', subject, detail));
       return;
     }
-    const name =
-      this.#counted.has(address) || this.#counted.size < ADDRESSES_PER_SUMMARY ? address : 'others';
-    this.#counted.set(name, (this.#counted.get(name) ?? 0) + 1);
+    this.#counted.add(address);
   }
 
   /** Writes one record for all the refusals that were only counted. */
   async summarise(): Promise<void> {
-    const counted = this.#counted;
-    if (counted.size === 0) return;
-    this.#counted = new Map();
-    const count = [...counted.values()].reduce((sum, each) => sum + each);
-    const detail = { count, addresses: Object.fromEntries(counted) };
+    const { count, names: addresses } = this.#counted.drain();
+    if (count === 0) return;
+    const detail = { count, addresses };
     await this.#ledger.admit(SERVER, (change) => change.record('credential.flood', null, detail));
   }
 

@@ -13,6 +13,8 @@ import { openPin, requireCard } from './cards.js';
 import type { Change } from './change.js';
 import { badCredentials, invalid, notFound, Refusal } from './errors.js';
 import { retriableReplacement, saveToHistory, takeOut } from './history.js';
+import { policyOf, refuseIfLocked } from './release/gate.js';
+import { policyOnArrival } from './release/marks.js';
 import type { Goal } from './rotation/goals.js';
 import {
   desiredStateOfNewCard,
@@ -50,17 +52,17 @@ async function addCard(
   change: Change,
   input: NewCard,
   keys: CardKeys,
-  { desired_active, desired_staged }: Goal,
+  { desired_active, desired_staged, policy = null }: Goal & Pick<CardRow, 'policy'>,
 ): Promise<{ card: CardRow; token: TokenRow }> {
   const named = input.recovery_configuration;
   if (named && (await findConfiguration(change.db, named))?.uuid !== desired_active)
     throw invalid(`recovery_configuration ${named} is not the active recovery configuration`);
   const { doubt, ...vouched } = await checkAttestation(services, change, input, keys);
   const owner = { guid: input.guid, auth_key: formatSshKey(keys.auth) };
+  const arriving = { ...owner, ...vouched, cn_uuid: input.cn_uuid, policy };
   const card: CardRow = {
-    ...owner,
-    ...vouched,
-    cn_uuid: input.cn_uuid,
+    ...arriving,
+    ...(await policyOnArrival(change, arriving, 'registered')),
     pubkeys: JSON.stringify(input.pubkeys),
     attestation: input.attestation ? JSON.stringify(input.attestation) : null,
     model: input.model ?? null,
@@ -88,6 +90,8 @@ async function withSecrets(change: Change, card: CardRow, tokens: TokenRow[]): P
 /** The card with its unexpired tokens. The one to seal comes first, and is new if the last one was old. */
 export async function renewCard(services: Services, change: Change, guid: string): Promise<CardWithTokens> {
   const card = await requireCard(change.db, guid);
+  // It may have been found by its node, under a GUID that the ledger knows nothing of.
+  refuseIfLocked(card);
   const first = await tokenToSeal(services, change, card, card.desired_active);
   const others = (await tokensOfCard(change.db, guid)).filter(
     (token) => isUnexpired(token) && token.uuid !== first.uuid,
@@ -130,7 +134,10 @@ async function repeatReplacement(services: Services, change: Change, guid: strin
   const entry = await retriableReplacement(services, change.db, guid);
   const card = entry?.replaced_by === input.guid ? await findCard(change.db, input.guid) : undefined;
   if (card?.auth_key !== formatSshKey(parseCardKeys(input.pubkeys).auth)) return undefined;
+  refuseIfLocked(card);
   const tokens = await tokensOfCard(change.db, card.guid);
+  // Not even that one guess while the PIN needs approval. The card can fetch the token with its own key.
+  if (policyOf(services.settings, card) !== 'auto') return cardWithTokensView(card, tokens);
   const first = tokens.find((token) => token.uuid === entry?.successor_token && isUnexpired(token));
   if (first && secretsEqual(input.pin, openPin(change, card))) return withSecrets(change, card, [first]);
   await closeReplacement(change.db, guid);
@@ -166,7 +173,8 @@ export async function replaceCard(
   await occupants(change, input, (card) => card.guid === guid);
   const removed = await takeOut(change, old);
   change.record('card.replace', guid, { cn_uuid: old.cn_uuid, replaced_by: input.guid });
-  const added = await addCard(services, change, input, keys, await desiredStateOfSuccessor(change.db, old));
+  const inherited = { ...(await desiredStateOfSuccessor(change.db, old)), policy: old.policy ?? null };
+  const added = await addCard(services, change, input, keys, inherited);
   await succeedInTransition(change, old, added.card);
   await saveToHistory(change, removed, `replaced by ${input.guid}`, added.token);
   return { isNew: true, card: await withSecrets(change, added.card, [added.token]) };

@@ -8,6 +8,8 @@ import type { Store } from '../store/store.js';
 import type { Keyring } from './keyring.js';
 import type { Ledger } from './ledger.js';
 import type { RefusalLog } from './refusals.js';
+import type { LockoutLog } from './release/lockouts.js';
+import type { Webhook } from './release/webhook.js';
 import type { Driver } from './rotation/driver.js';
 import type { Pollers } from './rotation/pollers.js';
 
@@ -22,6 +24,8 @@ export interface Services {
   keyring: Keyring;
   ledger: Ledger;
   refusals: RefusalLog;
+  lockouts: LockoutLog;
+  webhook: Webhook | undefined;
   pollers: Pollers;
   driver: Driver;
   attestationCas: readonly X509Certificate[];
@@ -30,4 +34,4 @@ export interface Services {
 }
 
 /** What the stateful services are made from. */
-export type CoreServices = Omit<Services, 'pollers' | 'driver'>;
+export type CoreServices = Omit<Services, 'lockouts' | 'pollers' | 'driver'>;

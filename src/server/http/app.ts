@@ -1,12 +1,12 @@
 import { randomUUID } from 'node:crypto';
 import type { RequestListener } from 'node:http';
 import fastify from 'fastify';
+import { networkMatcher } from '../../common/networks.js';
 import { hasCode } from '../../common/errors.js';
 import { notFound, Refusal } from '../domain/errors.js';
 import type { Services } from '../domain/services.js';
 import { Dispatcher } from './dispatch.js';
 import { MAX_BODY_BYTES } from './reply.js';
-import { networkMatcher } from './request.js';
 import type { Route } from './route.js';
 
 export interface App {

@@ -1,5 +1,6 @@
 import type { FastifyRequest } from 'fastify';
 import { hasCode } from '../../common/errors.js';
+import { networkMatcher } from '../../common/networks.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { REQUEST_TARGET } from '../../protocol/signature.js';
 import {
@@ -15,7 +16,7 @@ import { badCredentials, notFound } from '../domain/errors.js';
 import type { Services } from '../domain/services.js';
 import { signatureRowId } from '../store/signatures.js';
 import { checkCoverage } from './authorize.js';
-import { addressOf, bodyOf, networkMatcher } from './request.js';
+import { addressOf, bodyOf, readPath } from './request.js';
 import type { Credential, Route } from './route.js';
 
 const MAX_SKEW_MS = 300_000;
@@ -56,13 +57,14 @@ export class Authenticator {
   }
 
   /** Throws unless the request has a credential that the route takes. Its signature has yet to be spent. */
-  async authenticate(request: FastifyRequest, claim: Claim): Promise<Caller> {
+  async authenticate(request: FastifyRequest, given: Claim): Promise<Caller> {
+    const claim = given.route.cardOf ? { ...given, guid: await this.#cardOf(request, given.route) } : given;
     const { credentials } = claim.route;
     const origin = { address: addressOf(request), requestId: request.id };
     if (credentials.includes('public')) return { kind: 'anonymous', ...origin };
     const namesCard = credentials.includes('card') || credentials.includes('token');
     const authKey = namesCard ? await this.#credentials.authKeyOf(claim.guid) : undefined;
-    const gone = namesCard && !authKey ? notFound(`card ${claim.guid}`) : undefined;
+    const gone = namesCard && !authKey && !claim.route.cardOf ? notFound(`card ${claim.guid}`) : undefined;
     if (gone && !credentials.includes('token')) throw gone;
     const signed = signatureOf(request);
     if (!signed) {
@@ -97,6 +99,14 @@ export class Authenticator {
     if (!identity || ahead < -MAX_SKEW_MS) return;
     const signature = { id: signatureRowId(signed.time, identity), address: null };
     await this.#services.refusals.burn(addressOf(request), signature, ahead > MAX_SKEW_MS);
+  }
+
+  async #cardOf(request: FastifyRequest, route: Route): Promise<string> {
+    const keyId = signatureOf(request)?.keyId;
+    if (keyId === undefined) return '';
+    const { pivtoken } = request.query as Record<string, unknown>;
+    const clues = { uuid: readPath(request).uuid, keyId, ...(typeof pivtoken === 'string' && { pivtoken }) };
+    return (await route.cardOf?.(this.#services.store.reader, clues)) ?? '';
   }
 
   #checkForm(signed: SignedRequest, body: Buffer): void {

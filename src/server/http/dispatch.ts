@@ -5,6 +5,7 @@ import { normalizeGuid } from '../../protocol/identifiers.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { actorOf, type Caller } from '../domain/caller.js';
 import { Refusal } from '../domain/errors.js';
+import { LockedOut } from '../domain/release/gate.js';
 import type { Services } from '../domain/services.js';
 import { Authenticator } from './authenticate.js';
 import { checkCode, checkRole } from './authorize.js';
@@ -131,9 +132,12 @@ export class Dispatcher {
       const who: Caller = { kind: 'anonymous', address: addressOf(request), requestId: request.id };
       const subject = normalizeGuid((request.params as { guid?: string }).guid ?? '') ?? null;
       const detail = { route: route.name, why: refusal.message, signed_as: caller && actorOf(caller) };
-      await this.#services.refusals
-        .record(who, subject, detail)
-        .catch((failure: unknown) => this.#logFailure(exchange, failure));
+      const { lockouts, refusals } = this.#services;
+      const recorded =
+        refusal instanceof LockedOut
+          ? lockouts.record(who, caller, refusal.guid, route.name)
+          : refusals.record(who, subject, detail);
+      await recorded.catch((failure: unknown) => this.#logFailure(exchange, failure));
     }
     return errorReply(refusal);
   }

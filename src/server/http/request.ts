@@ -1,6 +1,6 @@
 // Reading a request: its headers, its path and its input.
 import { createHash } from 'node:crypto';
-import { BlockList, isIP } from 'node:net';
+import { isIP } from 'node:net';
 import type { FastifyRequest } from 'fastify';
 import type { z } from 'zod';
 import { messageOf } from '../../common/errors.js';
@@ -21,16 +21,6 @@ export const bodyOf = ({ body }: FastifyRequest) => (Buffer.isBuffer(body) ? bod
 export function addressOf({ ip, socket }: FastifyRequest): string {
   // Behind a trusted proxy, `ip` is text from a header.
   return (isIP(ip) ? ip : (socket.remoteAddress ?? 'unknown')).replace(/^::ffff:(?=\d+\.)/, '');
-}
-
-export function networkMatcher(networks: string[]): (address: string) => boolean {
-  const familyOf = (address: string) => (isIP(address) === 6 ? 'ipv6' : 'ipv4');
-  const list = new BlockList();
-  for (const [address = '', bits] of networks.map((network) => network.split('/'))) {
-    if (bits === undefined) list.addAddress(address, familyOf(address));
-    else list.addSubnet(address, Number(bits), familyOf(address));
-  }
-  return (address) => isIP(address) !== 0 && list.check(address, familyOf(address));
 }
 
 export function checkHeaders(request: FastifyRequest, repliesWithText: boolean): void {

@@ -5,6 +5,7 @@ import type { Caller } from '../domain/caller.js';
 import type { Change } from '../domain/change.js';
 import type { Services } from '../domain/services.js';
 import type { Page } from '../store/paging.js';
+import type { Db } from '../store/tables.js';
 
 export type Credential =
   | 'public'
@@ -60,6 +61,8 @@ export interface Route<Input = unknown> {
   secondFactor?: true;
   /** It hands out or takes away operators' access, so it takes no token and no loose signature. */
   managesOperators?: true;
+  /** For a route that takes `card` and has no GUID in its path: whose key to check. These clues are unproven. */
+  cardOf?(db: Db, clues: { uuid: string; keyId: string; pivtoken?: string }): Promise<string | undefined>;
   request?: z.ZodType<Input>;
   /** By status, for the OpenAPI document. */
   replies: Record<number, z.ZodType | 'text' | 'empty'>;

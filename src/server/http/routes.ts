@@ -5,6 +5,7 @@ import { configurationRoutes } from './routes/configurations.js';
 import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
 import { operationRoutes } from './routes/operation.js';
+import { releaseRoutes } from './routes/release.js';
 import { serialRoutes } from './routes/serials.js';
 import { tokenRoutes } from './routes/tokens.js';
 
@@ -14,6 +15,7 @@ export const ROUTES: Route[] = [
   ...historyRoutes,
   ...configurationRoutes,
   ...desiredStateRoutes,
+  ...releaseRoutes,
   ...serialRoutes,
   ...auditRoutes,
   ...operationRoutes(() => ROUTES),

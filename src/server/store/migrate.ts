@@ -3,6 +3,7 @@ import { KbmError } from '../../common/errors.js';
 import { initial } from './migrations/001-initial.js';
 import { rotation } from './migrations/002-rotation.js';
 import { operators } from './migrations/003-operators.js';
+import { releasePolicy } from './migrations/004-release-policy.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -11,6 +12,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '001-initial': initial,
   '002-rotation': rotation,
   '003-operators': operators,
+  '004-release-policy': releasePolicy,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

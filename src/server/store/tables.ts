@@ -2,6 +2,7 @@
 // Times are milliseconds since 1970, and booleans are 0 or 1.
 import type { Kysely } from 'kysely';
 import type { Role } from '../../protocol/roles.js';
+import type { Policy, RequestState } from '../../protocol/schemas/release.js';
 import type { Transition, TransitionName, TransitionNode } from '../../protocol/schemas/transitions.js';
 
 /** The one row that every write locks first. */
@@ -117,6 +118,10 @@ export interface CardRow {
   /** Set once the node has shown that it follows its desired state, so that CNAPI need not reach it. */
   polls?: number | null;
   reported_error?: string | null;
+  /** Null follows the server's default. */
+  policy?: Policy | null;
+  /** The fingerprint of `auth_key`. A card older than this column gets it with its first policy or request. */
+  key_id?: string | null;
 }
 
 export interface TokenRow {
@@ -213,6 +218,41 @@ export interface LeaseRow {
   expires: number;
 }
 
+export interface PolicyMarkRow {
+  /** A key, an attested serial, a GUID or a node. */
+  mark: string;
+  /** The card that left it. */
+  card: string;
+  policy: Policy;
+}
+
+export interface RequestRow {
+  id: string;
+  ordinal: number;
+  card: string;
+  cn_uuid: string;
+  address: string | null;
+  state: RequestState;
+  created: number;
+  /** When it lapses or ended. For a denied one, when its card may ask again. */
+  expires: number;
+  decided: number | null;
+  decided_by: string | null;
+  /** Since the last approval. */
+  denials: number;
+}
+
+/** An event that the webhook has yet to take. */
+export interface AnnouncementRow {
+  id: string;
+  ordinal: number;
+  /** JSON, as it is sent. */
+  body: string;
+  created: number;
+  due: number;
+  attempts: number;
+}
+
 export interface Tables {
   migrations: { name: string };
   head: HeadRow;
@@ -230,6 +270,9 @@ export interface Tables {
   transitions: TransitionRow;
   transition_nodes: NodeRow;
   leases: LeaseRow;
+  policy_marks: PolicyMarkRow;
+  requests: RequestRow;
+  announcements: AnnouncementRow;
 }
 
 /** A connection or a transaction. */

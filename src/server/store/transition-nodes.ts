@@ -45,12 +45,12 @@ function described(db: Db, transition: number) {
   return db
     .selectFrom('transition_nodes')
     .innerJoin('cards', 'cards.guid', 'transition_nodes.card')
-    .select(['card', 'cn_uuid', 'state', 'sequence', 'error', 'reported_error'])
+    .select(['card', 'cn_uuid', 'state', 'sequence', 'error', 'reported_error', 'policy'])
     .where('transition', '=', transition);
 }
 
 export type DescribedNode = Pick<NodeRow, 'card' | 'state' | 'sequence' | 'error'> &
-  Pick<CardRow, 'cn_uuid' | 'reported_error'>;
+  Pick<CardRow, 'cn_uuid' | 'reported_error' | 'policy'>;
 
 /** In the order in which they last changed. */
 export function nodesChangedAfter(

@@ -12,6 +12,7 @@ import type { Caller } from '../caller.js';
 import { requireCard } from '../cards.js';
 import type { Change } from '../change.js';
 import { abandoned, unavailable } from '../errors.js';
+import { policyOf, refuseIfLocked } from '../release/gate.js';
 import type { Services } from '../services.js';
 import { isActive, issueToken, openTokens, revealTokens } from '../token-rules.js';
 import { tokenToActivate, tokenToStage } from './goals.js';
@@ -47,12 +48,15 @@ async function readStanding(
   { renew, version }: DesiredStateQuery,
 ): Promise<Standing> {
   const card = await requireCard(db, guid);
+  refuseIfLocked(card);
   const [part, tokens] = [await unfinishedPart(db, card), await tokensOfCard(db, guid)];
   const held = tokenToActivate(tokens, card.desired_active, renew);
   const staged = tokenToStage(tokens, card.desired_staged);
   // Renewal is work on the disks too, so it waits while the node is due to take part in a transition.
   const mayRenew = renew && held && isActive(held) && card.desired_staged === null && !part;
-  const renewalDue = mayRenew ? held.created + settings.recoveryTokenDuration * 1000 + 1 : Infinity;
+  // It takes the PIN as well, and nobody should be asked to approve that every day.
+  const isFree = policyOf(settings, card) === 'auto';
+  const renewalDue = mayRenew && isFree ? held.created + settings.recoveryTokenDuration * 1000 + 1 : Infinity;
   const active = renewalDue <= clock.now() ? undefined : held;
   const isComplete = active && (card.desired_staged === null || staged);
   const isKnown = isComplete ? versionOf(card, active, staged) === version : false;

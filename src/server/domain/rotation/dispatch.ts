@@ -8,6 +8,7 @@ import { tokensOfCard } from '../../store/tokens.js';
 import { saveNode } from '../../store/transition-nodes.js';
 import { SERVER } from '../caller.js';
 import type { Change } from '../change.js';
+import { LOCKED_NODE } from '../release/gate.js';
 import type { CoreServices } from '../services.js';
 import {
   activateToken,
@@ -95,6 +96,11 @@ export class Dispatch {
   async #nextStep(change: Change, part: Part): Promise<Step | undefined> {
     const { db } = change;
     const { card, node } = part;
+    // A task carries a recovery token to the node.
+    if (card.policy === 'locked') {
+      await markFailed(change, part, LOCKED_NODE);
+      return undefined;
+    }
     const before = await tokensOfCard(db, card.guid);
     const stored = JSON.parse(node.task ?? NO_TASK) as Task | { id?: undefined };
     const task = stored.id ? stored : await this.#plan(change, card, before);

@@ -8,7 +8,7 @@ import { freePlaces } from './progress.js';
 
 /** More than one, because the connection of a node that lost power lingers. */
 const MAX_PER_CARD = 4;
-const OF_NO_CONCERN = ['pin.release', 'token.release', 'credential.refuse', 'node.silent'];
+const OF_NO_CONCERN = ['pin.release', 'token.release', 'credential.refuse', 'card.locked-out', 'node.silent'];
 const OF_CONCERN_TO_ALL = ['transition.start', 'transition.update'];
 
 export interface Poller {

@@ -4,6 +4,7 @@ import type { ConfigurationRow, Db, TransitionRow } from '../../store/tables.js'
 import { type DescribedNode, laggingNodes, nodesChangedAfter } from '../../store/transition-nodes.js';
 import { getTransition, latestTransition } from '../../store/transitions.js';
 import { notFound } from '../errors.js';
+import { LOCKED_NODE } from '../release/gate.js';
 import type { Services } from '../services.js';
 import { isoTime } from '../views.js';
 import { countedAs, notDone } from './progress.js';
@@ -36,8 +37,9 @@ export function transitionView(row: TransitionRow): Transition {
   };
 }
 
-function nodeView({ card, cn_uuid, state, error, reported_error }: DescribedNode): TransitionNode {
-  const lastError = state === 'done' ? undefined : (error ?? reported_error ?? undefined);
+function nodeView({ card, cn_uuid, state, error, reported_error, policy }: DescribedNode): TransitionNode {
+  const reason = policy === 'locked' ? LOCKED_NODE : (error ?? reported_error);
+  const lastError = state === 'done' ? undefined : (reason ?? undefined);
   return { cn_uuid, pivtoken: card, state: countedAs(state), error: lastError };
 }
 

@@ -7,12 +7,16 @@ import {
   listCardsSchema,
   updateCardSchema,
 } from '../../../protocol/schemas/cards.js';
+import { errorSchema } from '../../../protocol/schemas/common.js';
 import { listCards, moveCard, releasePin, requireCard } from '../../domain/cards.js';
 import { notFound, Refusal } from '../../domain/errors.js';
 import { deleteCard } from '../../domain/history.js';
 import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/registration.js';
+import { policyOf } from '../../domain/release/gate.js';
+import { releaseIfApproved } from '../../domain/release/requests.js';
 import { cardView } from '../../domain/views.js';
 import { defineRoute, pageReply, type Reply } from '../route.js';
+import { withheldReply } from './release.js';
 
 export const cardReply = (card: { guid: string }, status = 200): Reply => ({
   status,
@@ -52,8 +56,8 @@ export const cardRoutes = [
     credentials: ['card', 'operator'],
     request: updateCardSchema,
     replies: { 200: cardSchema },
-    handle: async ({ change, guid, input }) =>
-      cardReply(cardView(await change((tx) => moveCard(tx, guid, input)))),
+    handle: async ({ services, change, guid, input }) =>
+      cardReply(cardView(await change((tx) => moveCard(services, tx, guid, input)))),
   }),
   defineRoute({
     name: 'ReplacePivtoken',
@@ -97,13 +101,17 @@ export const cardRoutes = [
     method: 'GET',
     paths: ['/pivtokens/:guid/pin'],
     credentials: ['card'],
-    replies: { 200: cardWithPinSchema },
+    replies: { 200: cardWithPinSchema, 403: errorSchema },
     admitsItself: true,
-    handle: ({ services, caller, guid }) =>
-      services.ledger.admit(caller, (change, card) => {
+    async handle({ services, caller, change, guid }) {
+      const released = await services.ledger.admit(caller, (tx, card) => {
         if (!card) throw notFound(`card ${guid}`);
-        return { headers: { Location: `/pivtokens/${guid}/pin` }, body: releasePin(change, card) };
-      }),
+        return policyOf(services.settings, card) === 'auto' ? releasePin(tx, card) : undefined;
+      });
+      const outcome = released ? { released } : await change((tx) => releaseIfApproved(services, tx, guid));
+      if ('request' in outcome) return withheldReply(outcome.request, services.clock.now());
+      return { headers: { Location: `/pivtokens/${guid}/pin` }, body: outcome.released };
+    },
   }),
   defineRoute({
     name: 'DeletePivtoken',

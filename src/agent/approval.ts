@@ -1,0 +1,131 @@
+// Waiting for an operator. A job that is refused its PIN ends, and lets go of the node's lock. Once the request
+// is decided the job runs again from the start, as after a power cut, so it never acts on what it saw before.
+import { ApiError } from '../client/errors.js';
+import { explain, hasCode, KbmError, toError } from '../common/errors.js';
+import { normalizeUuid } from '../protocol/identifiers.js';
+import type { ReleaseRequest } from '../protocol/schemas/release.js';
+import type { NodeCard } from './card/node-card.js';
+import type { NodeContext } from './context.js';
+
+/** Each poll costs one signature by the card. */
+const POLL_SECONDS = 300;
+/** The least time from one poll to the next, whatever a server answers. */
+const PAUSE_MS = 1000;
+/** Long enough for the volumes of one boot, which may appear one by one, and for the sync that follows. */
+const KEEP_PIN_MS = 300_000;
+
+interface Pending {
+  card: NodeCard;
+  id: string;
+}
+
+const nameOf = ({ guid, signer }: NodeCard) => `${guid} ${signer.keyId}`;
+
+/** What the jobs of one process share, so that one approval serves them all. */
+export class Approvals {
+  readonly #pins = new Map<string, { pin: string; timer: NodeJS.Timeout }>();
+  #pending: Pending | undefined;
+
+  keptPin(card: NodeCard): string | undefined {
+    return this.#pins.get(nameOf(card))?.pin;
+  }
+
+  /** By a timer, because a node's clock jumps at boot, and so that the PIN goes even if nothing asks again. */
+  keep(card: NodeCard, pin: string): void {
+    this.forget(card);
+    const name = nameOf(card);
+    this.#pins.set(name, { pin, timer: setTimeout(() => this.#pins.delete(name), KEEP_PIN_MS).unref() });
+  }
+
+  forget(card: NodeCard): void {
+    clearTimeout(this.#pins.get(nameOf(card))?.timer);
+    this.#pins.delete(nameOf(card));
+  }
+
+  /** Noted here because a job may take the error for the failure of one volume, and go on. */
+  noteRefusal(card: NodeCard, error: unknown): void {
+    if (!(error instanceof ApiError) || error.code !== 'ApprovalRequired') return;
+    const id = normalizeUuid(error.location?.split('/').at(-1) ?? '');
+    if (id) this.#pending ??= { card, id };
+  }
+
+  takePending(): Pending | undefined {
+    const pending = this.#pending;
+    this.#pending = undefined;
+    return pending;
+  }
+}
+
+function denied({ id, expires }: ReleaseRequest): KbmError {
+  return new KbmError('RequestDenied', `an operator denied request ${id}`, {
+    hint: `The card may ask again at ${expires ?? 'a later time'}, or once an operator has set its policy anew.`,
+  });
+}
+
+/** Returns when the PIN is worth asking for again. An outage, which may be why the node rebooted, does not end it. */
+async function awaitDecision(context: NodeContext, { card, id }: Pending, isRepeat: boolean): Promise<void> {
+  const { clock, signal } = context;
+  const api = await context.api();
+  let isCutOff = false;
+  if (isRepeat) await clock.sleep(PAUSE_MS, signal);
+  for (;;) {
+    try {
+      const request = await api.release.getRequest(
+        id,
+        { wait: POLL_SECONDS },
+        { signer: card.signer, signal },
+      );
+      if (request?.state === 'DENIED') throw denied(request);
+      if (request?.state !== 'PENDING') return;
+      isCutOff = false;
+    } catch (error) {
+      // The request or its card is gone, and asking for the PIN tells which.
+      if (hasCode(error, 'InvalidCredentials')) return;
+      if (!hasCode(error, 'ServerUnreachable')) throw error;
+      if (!isCutOff) context.progress(`Still waiting, but ${explain(error)}`);
+      isCutOff = true;
+    }
+    await clock.sleep(PAUSE_MS, signal);
+  }
+}
+
+function resultOf<T>(outcome: PromiseSettledResult<T>): T {
+  if (outcome.status === 'rejected') throw toError(outcome.reason);
+  return outcome.value;
+}
+
+/** The same context, but a job under its lock waits whenever the server wants an operator's approval. */
+export function waitingForApproval(
+  context: NodeContext,
+  onWaiting = (message: string) => context.progress(message),
+): NodeContext {
+  const approvals = new Approvals();
+  /** For all jobs, since those of one boot wait for the same request. */
+  let announced: string | undefined;
+  const attempt = <T>(job: () => Promise<T>) =>
+    context.lock(async () => {
+      const [outcome] = await Promise.allSettled([job()]);
+      return { outcome, pending: approvals.takePending() };
+    });
+
+  async function lock<T>(job: () => Promise<T>, giveUp?: AbortSignal): Promise<T> {
+    const signal = AbortSignal.any([giveUp, context.signal].filter((each) => each !== undefined));
+    for (let awaited: string | undefined; ; ) {
+      const { outcome, pending } = await attempt(job);
+      if (!pending) return resultOf(outcome);
+      const { id, card } = pending;
+      if (id !== announced)
+        onWaiting(`Waiting for an operator to approve request ${id} of card ${card.guid}`);
+      const isRepeat = id === awaited;
+      announced = awaited = id;
+      try {
+        await awaitDecision({ ...context, signal, progress: onWaiting }, pending, isRepeat);
+      } catch (error) {
+        if (giveUp?.aborted) return resultOf(outcome);
+        throw error;
+      }
+    }
+  }
+
+  return { ...context, approvals, lock };
+}

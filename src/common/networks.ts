@@ -1,0 +1,17 @@
+import { BlockList, isIP } from 'node:net';
+
+/** The text, if it is an IP address or a network such as 10.0.0.0/24. */
+export function parseNetwork(text: string): string | undefined {
+  const [network, address = '', bits = '0'] = /^([^/%]+)(?:\/(\d{1,3}))?$/.exec(text) ?? [];
+  return isIP(address) && Number(bits) <= (isIP(address) === 4 ? 32 : 128) ? network : undefined;
+}
+
+export function networkMatcher(networks: string[]): (address: string) => boolean {
+  const familyOf = (address: string) => (isIP(address) === 6 ? 'ipv6' : 'ipv4');
+  const list = new BlockList();
+  for (const [address = '', bits] of networks.map((network) => network.split('/'))) {
+    if (bits === undefined) list.addAddress(address, familyOf(address));
+    else list.addSubnet(address, Number(bits), familyOf(address));
+  }
+  return (address) => isIP(address) !== 0 && list.check(address, familyOf(address));
+}
