@@ -25,6 +25,8 @@ export {
   type TemplateConfig,
   type TemplatePart,
 } from './ebox/template.js';
+export { operatorTokenSigner } from './protocol/operator-token.js';
+export type { Role } from './protocol/roles.js';
 export type { AuditRecord, AuditVerdict } from './protocol/schemas/audit.js';
 export type {
   Card,
@@ -47,6 +49,15 @@ export type {
 } from './protocol/schemas/recovery-tokens.js';
 export type { DesiredState, StateReport } from './protocol/schemas/desired-state.js';
 export type { CardPolicy, Policy, ReleaseRequest } from './protocol/schemas/release.js';
+export type {
+  AddOperatorRequest,
+  CreateOperatorTokenRequest,
+  IssuedOperatorToken,
+  Operator,
+  OperatorToken,
+  TotpOffer,
+  UpdateOperatorRequest,
+} from './protocol/schemas/operators.js';
 export type { AddSerialRangeRequest, SerialRange } from './protocol/schemas/serials.js';
 export type { Transition, TransitionNode, WatchEvent } from './protocol/schemas/transitions.js';
 export { hmacSigner, keySigner, type Signer, signatureAlgorithm } from './protocol/signature.js';

@@ -28,6 +28,7 @@ import type { Reply } from './endpoint.js';
 import type { CallOptions, ClientOptions } from './failover.js';
 import { JsonCalls } from './json-calls.js';
 import { ReleaseCalls } from './release.js';
+import { OperatorCalls } from './operators.js';
 import { type CardPin, readBody, readPin } from './replies.js';
 import {
   cardPath,
@@ -69,6 +70,7 @@ export async function collect<T>(items: AsyncIterable<T>): Promise<T[]> {
  * code ServerUnreachable, UntrustedServer or BadReply. Whatever a signer throws passes through.
  */
 export class KbmapiClient {
+  readonly operators: OperatorCalls;
   readonly #calls: JsonCalls;
   /** Release policies, and the requests that need approval. */
   readonly release: ReleaseCalls;
@@ -76,6 +78,7 @@ export class KbmapiClient {
   constructor(options: ClientOptions) {
     this.#calls = new JsonCalls(options);
     this.release = new ReleaseCalls(this.#calls);
+    this.operators = new OperatorCalls(this.#calls);
   }
 
   health(options?: CallOptions): Promise<Health> {

@@ -4,7 +4,7 @@ import { type Clock, systemClock } from '../common/clock.js';
 import { KbmError } from '../common/errors.js';
 import { formatPem, parsePem } from '../common/pem.js';
 import { type Signer, signRequest } from '../protocol/signature.js';
-import { normalizeCode } from '../protocol/totp.js';
+import { checkedCode } from '../protocol/totp.js';
 import { Endpoint, type Method, type Reply, skewOf } from './endpoint.js';
 import { ApiError, AttemptFailure, allFailed } from './errors.js';
 import { badReply, readBody, readRefusal } from './replies.js';
@@ -124,8 +124,7 @@ export class Failover {
     } catch (error) {
       if (!secondFactor || !(error instanceof ApiError) || error.reason !== 'CodeRequired') throw error;
     }
-    const code = normalizeCode(await secondFactor());
-    if (!code) throw new KbmError('BadCode', "an authenticator's code must be six digits");
+    const code = checkedCode(await secondFactor());
     return this.#tryServers(call, options, { failures: new Map(), mayHaveArrived: false, code });
   }
 

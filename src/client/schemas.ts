@@ -3,6 +3,12 @@ export { auditRecordSchema, auditVerdictSchema } from '../protocol/schemas/audit
 export { cardSchema, cardWithTokensSchema, historyEntrySchema } from '../protocol/schemas/cards.js';
 export { healthSchema, NEXT_CURSOR_HEADER } from '../protocol/schemas/common.js';
 export { configurationDetailSchema, configurationSchema } from '../protocol/schemas/configurations.js';
+export {
+  issuedOperatorTokenSchema,
+  operatorSchema,
+  operatorTokenSchema,
+  totpOfferSchema,
+} from '../protocol/schemas/operators.js';
 export { issuedTokenSchema, recoveryTokenSchema } from '../protocol/schemas/recovery-tokens.js';
 export { cardPolicySchema, releaseRequestSchema } from '../protocol/schemas/release.js';
 export { serialRangeSchema } from '../protocol/schemas/serials.js';

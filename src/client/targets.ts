@@ -1,6 +1,7 @@
 import { KbmError } from '../common/errors.js';
 import { printable } from '../common/text.js';
 import { normalizeGuid, normalizeUuid } from '../protocol/identifiers.js';
+import { normalizeOperatorName } from '../protocol/roles.js';
 
 export type Query = Record<string, string | number | boolean | undefined>;
 
@@ -16,6 +17,8 @@ export const cardPath = (guid: string) => `/pivtokens/${checkedGuid(guid)}`;
 export const tokensPath = (guid: string) => `${cardPath(guid)}/recovery-tokens`;
 export const tokenPath = (guid: string, uuid: string) => `${tokensPath(guid)}/${checkedUuid(uuid)}`;
 export const configurationPath = (uuid: string) => `/recovery_configs/${checkedUuid(uuid)}`;
+export const operatorPath = (name: string) =>
+  `/operators/${normalizeOperatorName(name) ?? refuse(name, "an operator's name")}`;
 
 export function withQuery(path: string, query: Query): string {
   const given = Object.entries(query).filter(([, value]) => value !== undefined);

@@ -1,6 +1,7 @@
 // Time-based one-time passwords (RFC 6238), with the only parameters that every authenticator app follows.
 import { createHmac } from 'node:crypto';
 import { secretsEqual } from '../common/bytes.js';
+import { KbmError } from '../common/errors.js';
 import { decodeText } from '../common/text.js';
 
 export const TOTP_SECRET_BYTES = 20;
@@ -25,9 +26,15 @@ export function matchingStep(secret: Uint8Array, code: string, now: number): num
 }
 
 /** Apps show a code in two groups, and people type it so. */
-export function normalizeCode(input: Uint8Array | string): string | undefined {
+export function normalizeCode(input: string): string | undefined {
   const code = decodeText(input).replace(/[\s-]/g, '');
   return code.length === DIGITS && /^\d+$/.test(code) ? code : undefined;
+}
+
+export function checkedCode(text: string): string {
+  const code = normalizeCode(text);
+  if (code) return code;
+  throw new KbmError('BadCode', `an authenticator's code must be ${DIGITS} digits`);
 }
 
 /** Without padding, which apps refuse. */

@@ -31,6 +31,7 @@ it('exports these names, and a release may only add to them', () => {
     'hmacSigner',
     'keySigner',
     'openPart',
+    'operatorTokenSigner',
     'parseEbox',
     'parseTemplate',
     'recoverEbox',

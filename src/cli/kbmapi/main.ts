@@ -1,12 +1,21 @@
 #!/usr/bin/env node
 import { runProgram } from '../shared/run.js';
 import { initCommand } from './init.js';
+import { operatorCommand } from './operator.js';
 import { serveCommand } from './serve.js';
 import { backupCommand, restoreCommand, rotateCommand } from './storage.js';
 
 await runProgram('kbmapi', (parser) => {
   parser.usage("$0 <command>\n\nThe server that keeps cards' PINs and recovery tokens.");
-  for (const add of [initCommand, serveCommand, backupCommand, restoreCommand, rotateCommand]) add(parser);
+  for (const add of [
+    initCommand,
+    serveCommand,
+    backupCommand,
+    restoreCommand,
+    rotateCommand,
+    operatorCommand,
+  ])
+    add(parser);
   return parser
     .demandCommand(1, 'a command is needed')
     .recommendCommands()

@@ -1,5 +1,4 @@
-import { KbmError } from '../../common/errors.js';
-import { normalizeCode } from '../../protocol/totp.js';
+import { checkedCode } from '../../protocol/totp.js';
 import { tell } from '../shared/output.js';
 import { askSecret } from '../shared/prompt.js';
 
@@ -31,15 +30,15 @@ async function pipedLine(what: string): Promise<string | undefined> {
   return (await (pipedLines ??= readPipedLines()).next()).value;
 }
 
-/** From `variable`, else from standard input if something is piped there, else from the keyboard. */
-export async function askCode(
-  what = 'the code from your authenticator',
-  variable = CODE_VARIABLE,
-): Promise<string> {
-  const text = process.env[variable] ?? (await pipedLine(what)) ?? (await askSecret(what, variable));
-  const code = normalizeCode(text);
-  if (code) return code;
-  throw new KbmError('BadCode', `${what} must be six digits`, {
-    hint: `Type it at a terminal, pipe it in, or set ${variable}.`,
-  });
+/** From the environment, else from standard input if something is piped there, else from the keyboard. */
+export async function askCode(what = 'the code from your authenticator'): Promise<string> {
+  return checkedCode(
+    process.env[CODE_VARIABLE] ?? (await pipedLine(what)) ?? (await askSecret(what, CODE_VARIABLE)),
+  );
+}
+
+/** For a secret that was made just now. A code in the environment can only be the old authenticator's. */
+export function askNewCode(): Promise<string> {
+  Reflect.deleteProperty(process.env, CODE_VARIABLE);
+  return askCode('a code from the new authenticator');
 }

@@ -4,7 +4,10 @@ import { isIPv6 } from 'node:net';
 import type { KbmapiClient } from '../../client/client.js';
 import { readCertificates } from '../../common/certificate-files.js';
 import { UsageError } from '../../common/errors.js';
+import { readInput } from '../../common/files.js';
 import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../../common/settings.js';
+import { operatorTokenSigner } from '../../protocol/operator-token.js';
+import type { Signer } from '../../protocol/signature.js';
 import { tell } from '../shared/output.js';
 import { askCode } from './code.js';
 import { FINGERPRINT, findSigner } from './identity.js';
@@ -13,6 +16,7 @@ export interface GlobalFlags {
   url?: string[] | undefined;
   ca?: string | undefined;
   identity?: string | undefined;
+  tokenFile?: string | undefined;
   config?: string | undefined;
   verbose?: boolean | undefined;
 }
@@ -54,16 +58,34 @@ function traceRequests(): void {
   });
 }
 
-/** Only an `operator` command looks for a key, so public ones never ask for a passphrase. */
-export async function connect(flags: GlobalFlags, as: 'operator' | 'anyone'): Promise<KbmapiClient> {
-  const settings = await loadSettings(SETTINGS, {
+function settingsFor(flags: GlobalFlags) {
+  return loadSettings(SETTINGS, {
     file: flags.config ?? (process.env.KBMCTL_CONFIG || undefined),
     env: process.env,
     flags: { url: flags.url?.join(','), ca: flags.ca, identity: flags.identity },
   });
+}
+
+/** The first server's host, as a label for people. */
+export async function serverName(flags: GlobalFlags): Promise<string> {
+  const [url = ''] = serverUrls(await settingsFor(flags));
+  // A colon ends the issuer in an authenticator's label.
+  return url.replace(/^.*\/\/(?=.)|:\d+\/?$|\/$/g, '').replaceAll(':', '-');
+}
+
+/** A script that was given a token, even an empty one, must not fall back on a stronger key that it finds. */
+async function chooseSigner(flags: GlobalFlags, identity: string | undefined): Promise<Signer | undefined> {
+  if (flags.tokenFile !== undefined) return operatorTokenSigner(await readInput(flags.tokenFile));
+  const token = flags.identity === undefined ? process.env.KBMAPI_TOKEN : undefined;
+  return token === undefined ? findSigner(identity) : operatorTokenSigner(token);
+}
+
+/** Only an `operator` command looks for a key, so public ones never ask for a passphrase. */
+export async function connect(flags: GlobalFlags, as: 'operator' | 'anyone'): Promise<KbmapiClient> {
+  const settings = await settingsFor(flags);
   const urls = serverUrls(settings);
   const ca = settings.ca === undefined ? undefined : await readCertificates(settings.ca);
-  const signer = as === 'operator' ? await findSigner(settings.identity) : undefined;
+  const signer = as === 'operator' ? await chooseSigner(flags, settings.identity) : undefined;
   if (flags.verbose) traceRequests();
   const { KbmapiClient } = await import('../../client/client.js');
   return new KbmapiClient({ urls, ca, signer, secondFactor: askCode });

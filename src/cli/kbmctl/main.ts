@@ -5,6 +5,9 @@ import { tell } from '../shared/output.js';
 import { runProgram } from '../shared/run.js';
 import { attestationCommands } from './attestation.js';
 import { auditCommands } from './audit.js';
+import { operatorCommands } from './operator.js';
+import { tokenCommand } from './operator-token.js';
+import { totpCommand } from './operator-totp.js';
 import { pivtokenCommands } from './pivtoken.js';
 import { recoveryCommands } from './recovery.js';
 import { policyCommand, requestCommands } from './release.js';
@@ -33,6 +36,13 @@ const GROUPS = [
     example: 'list',
   },
   { name: 'serials', describe: 'Which cards may register', commands: serialsCommands, example: 'list' },
+  {
+    name: 'operator',
+    aliases: ['operators'],
+    describe: 'Operators, their authenticators and their tokens',
+    commands: [...operatorCommands, totpCommand, tokenCommand],
+    example: 'list',
+  },
   { name: 'audit', describe: 'The audit trail', commands: auditCommands, example: 'list --last 20' },
   {
     name: 'attestation',
@@ -54,6 +64,12 @@ const GLOBAL_OPTIONS = {
     type: 'string',
     alias: 'i',
     describe: "An operator's private key, or the .pub or fingerprint of one in ssh-agent [KBMAPI_IDENTITY]",
+  },
+  'token-file': {
+    type: 'string',
+    nargs: 1,
+    conflicts: 'identity',
+    describe: "A file with an operator's token, in place of a key [KBMAPI_TOKEN holds the token itself]",
   },
   config: { type: 'string', describe: 'A JSON file with url, ca and identity [KBMCTL_CONFIG]' },
   verbose: { type: 'boolean', alias: 'v', describe: 'Show each request on standard error' },

@@ -11,17 +11,17 @@ import { AuditChain } from '../domain/audit-chain.js';
 import { SERVER } from '../domain/caller.js';
 import { appendAudit, Change } from '../domain/change.js';
 import { formatMasterKey } from '../domain/keyring.js';
+import { checkOperatorKey } from '../domain/operators.js';
 import { bindings } from '../domain/sealed.js';
 import { MASTER_KEY_BYTES, Vault } from '../domain/vault.js';
 import { initialSettings, type Overrides, SETTINGS_FILE, type Settings } from '../settings.js';
 import { insertHead } from '../store/audit.js';
 import { changeSchema, migrate } from '../store/migrate.js';
-import { insertOperator } from '../store/operators.js';
+import { insertOperator, insertOperatorKey } from '../store/operators.js';
 import { isPostgresUrl, openStore, type Store } from '../store/store.js';
 import { certificateName, makeCertificates, newPrivateKey, privateKeyPem } from './certificates.js';
 
 const FIRST_OPERATOR = 'admin';
-const MIN_RSA_BITS = 2048;
 
 export interface InitOptions extends Overrides {
   dir: string;
@@ -85,17 +85,8 @@ async function fillDatabase(store: Store, vault: Vault, operatorKey: KeyObject, 
     };
     await insertHead(db, head);
     const fingerprint = sshFingerprint(operatorKey);
-    await insertOperator(
-      db,
-      { name: FIRST_OPERATOR, role: 'admin', created: now },
-      {
-        fingerprint,
-        md5_fingerprint: sshFingerprint(operatorKey, 'md5'),
-        operator: FIRST_OPERATOR,
-        public_key: formatSshKey(operatorKey),
-        created: now,
-      },
-    );
+    await insertOperator(db, { name: FIRST_OPERATOR, role: 'admin', created: now });
+    await insertOperatorKey(db, FIRST_OPERATOR, operatorKey, now);
     const change = new Change(db, { vault, chain }, now, SERVER);
     change.record('server.init', null, { operator: FIRST_OPERATOR, key: fingerprint });
     await appendAudit(db, change.keys, head, change.entries);
@@ -121,8 +112,7 @@ export async function initServer({
   ...options
 }: InitOptions): Promise<InitResult> {
   const dir = resolve(options.dir);
-  if ((options.operatorKey?.asymmetricKeyDetails?.modulusLength ?? MIN_RSA_BITS) < MIN_RSA_BITS)
-    throw new KbmError('BadKey', `an operator's RSA key must have at least ${MIN_RSA_BITS} bits`);
+  if (options.operatorKey) checkOperatorKey(options.operatorKey);
   const names = serverNames(given);
   const settings = await initialSettings(dir, options);
   const masterKey = random(MASTER_KEY_BYTES);

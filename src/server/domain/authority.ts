@@ -58,3 +58,13 @@ export function requireSecondFactor(caller: Caller): void {
   }
   throw forbidden(`this needs a code from ${caller.name}'s authenticator`, 'CodeRequired');
 }
+
+export function requireSelfOrAdmin(caller: Caller, operator: string): void {
+  if (caller.kind === 'operator' && caller.name !== operator) requireRole(caller, 'admin');
+}
+
+/** For routes that take no other credential. */
+export function callingOperator(caller: Caller): OperatorIdentity {
+  if (caller.kind === 'operator') return caller;
+  throw forbidden('this is for operators only');
+}

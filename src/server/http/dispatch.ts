@@ -83,7 +83,7 @@ export class Dispatcher {
     const { request } = exchange;
     const services = this.#services;
     checkHeaders(request, Object.values(route.replies).includes('text'));
-    const { guid, uuid } = readPath(request);
+    const { guid, uuid, name } = readPath(request);
     const read = () => route.request && readInput(request, route.request);
     // Only here does input come before the credential: the key to check it with is in the body.
     const newCard = route.credentials.includes('new-card') ? (read() as NewCard) : undefined;
@@ -99,6 +99,7 @@ export class Dispatcher {
       caller,
       guid,
       uuid,
+      name,
       input,
       change: (work) => services.ledger.change(caller, work),
       signal: () => this.#signal(exchange),

@@ -1,13 +1,15 @@
 import { STATUS_CODES } from 'node:http';
 import { z } from 'zod';
 import { API_VERSION, errorSchema, NEXT_CURSOR_HEADER } from '../../protocol/schemas/common.js';
+import { CODE_HEADER } from '../../protocol/signature.js';
+import { leastRole } from './authorize.js';
 import type { Credential, Route } from './route.js';
 
 const SIGNED_WITH: Partial<Record<Credential, string>> = {
   card: 'the 9e key of the card in the path',
   'new-card': 'the 9e key in the body',
   token: 'an unexpired recovery token of the card in the path, as an HMAC key',
-  operator: "an operator's key",
+  operator: "an operator's key, or their token as an HMAC key",
 };
 
 function jsonSchema(schema: z.ZodType, io: 'input' | 'output') {
@@ -26,6 +28,16 @@ function describeReply(route: Route, status: string, reply: Route['replies'][num
   const cursor = { description: "The next page's cursor, if there is one.", schema: { type: 'string' } };
   const headers = isPaged ? { [NEXT_CURSOR_HEADER]: cursor } : undefined;
   return { description, headers, content: asJson(jsonSchema(reply, 'output')) };
+}
+
+function describeAccess(route: Route): string | undefined {
+  const sentences = [
+    route.credentials.includes('operator') && `An operator needs at least the role ${leastRole(route)}.`,
+    route.secondFactor && `An enrolled operator must give a code in the signed header ${CODE_HEADER}.`,
+    route.managesOperators && "An operator's token is refused.",
+    route.credentials.includes('trusted-network') && 'It may be sent unsigned only from trustedNetworks.',
+  ];
+  return sentences.filter(Boolean).join(' ') || undefined;
 }
 
 function describeOperation(route: Route, path: string, index: number) {
@@ -50,9 +62,7 @@ function describeOperation(route: Route, path: string, index: number) {
     operationId: index === 0 ? route.name : `${route.name}Alias${index}`,
     summary: route.summary,
     security: route.credentials.map((kind) => (kind in SIGNED_WITH ? { [kind]: [] } : {})),
-    description: route.credentials.includes('trusted-network')
-      ? 'It may be sent unsigned only from trustedNetworks.'
-      : undefined,
+    description: describeAccess(route),
     parameters: [...inPath, ...inQuery],
     requestBody: inBody && input ? { required: Boolean(input.required), content: asJson(input) } : undefined,
     responses: {

@@ -6,6 +6,7 @@ import type { z } from 'zod';
 import { messageOf } from '../../common/errors.js';
 import { isRecord, parseJson } from '../../common/json.js';
 import { normalizeGuid, normalizeUuid } from '../../protocol/identifiers.js';
+import { normalizeOperatorName } from '../../protocol/roles.js';
 import { API_VERSION } from '../../protocol/schemas/common.js';
 import { notFound, Refusal } from '../domain/errors.js';
 
@@ -34,13 +35,15 @@ export function checkHeaders(request: FastifyRequest, repliesWithText: boolean):
     throw new Refusal(400, 'InvalidHeader', 'the Content-MD5 header does not match the body');
 }
 
-export function readPath({ params }: FastifyRequest): { guid: string; uuid: string } {
-  const given = params as { guid?: string; uuid?: string };
+export function readPath({ params }: FastifyRequest): { guid: string; uuid: string; name: string } {
+  const given = params as { guid?: string; uuid?: string; name?: string };
   const guid = given.guid === undefined ? '' : normalizeGuid(given.guid);
   const uuid = given.uuid === undefined ? '' : normalizeUuid(given.uuid);
+  const name = given.name === undefined ? '' : normalizeOperatorName(given.name);
   if (guid === undefined) throw notFound('a GUID has 32 hex digits, so the card');
   if (uuid === undefined) throw notFound('the path holds no valid UUID, so the resource');
-  return { guid, uuid };
+  if (name === undefined) throw notFound('the path holds no valid name, so the operator');
+  return { guid, uuid, name };
 }
 
 /** A field that is null counts as left out. */

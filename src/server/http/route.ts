@@ -26,6 +26,8 @@ export interface Call<Input> {
   /** From the path, normalised. Empty where the path has none. */
   guid: string;
   uuid: string;
+  /** An operator's. */
+  name: string;
   /** The query and the body together, after `request` has checked them. */
   input: Input;
   /** `ledger.change` for this caller. */
@@ -51,7 +53,7 @@ export interface Route<Input = unknown> {
   name: string;
   summary: string;
   method: 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
-  /** With `:guid` and `:uuid` for parameters. */
+  /** With `:guid`, `:uuid` and `:name` for parameters. */
   paths: string[];
   /** Any one of these will do. */
   credentials: Credential[];

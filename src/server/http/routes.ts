@@ -6,6 +6,7 @@ import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
 import { operationRoutes } from './routes/operation.js';
 import { releaseRoutes } from './routes/release.js';
+import { operatorRoutes } from './routes/operators.js';
 import { serialRoutes } from './routes/serials.js';
 import { tokenRoutes } from './routes/tokens.js';
 
@@ -17,6 +18,7 @@ export const ROUTES: Route[] = [
   ...desiredStateRoutes,
   ...releaseRoutes,
   ...serialRoutes,
+  ...operatorRoutes,
   ...auditRoutes,
   ...operationRoutes(() => ROUTES),
 ];

@@ -1,3 +1,8 @@
+import type { KeyObject } from 'node:crypto';
+import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import type { Role } from '../../protocol/roles.js';
+import type { PageQuery } from '../../protocol/schemas/common.js';
+import { readPage } from './paging.js';
 import type { AuthenticatorRow, Db, OperatorKeyRow, OperatorRow } from './tables.js';
 
 export type OperatorKey = Pick<OperatorRow, 'name' | 'role'> &
@@ -22,7 +27,51 @@ export function oldestOperatorKeys(db: Db, limit: number): Promise<OperatorKey[]
   return keys(db).orderBy('operator_keys.created').orderBy('fingerprint').limit(limit).execute();
 }
 
-export async function insertOperator(db: Db, operator: OperatorRow, key: OperatorKeyRow): Promise<void> {
+const operators = (db: Db) =>
+  db
+    .selectFrom('operators')
+    .leftJoin('authenticators', 'authenticators.operator', 'operators.name')
+    .select(['name', 'role', 'created', 'enrolled']);
+
+export type OperatorState = OperatorRow & Pick<AuthenticatorRow, 'enrolled'>;
+
+export function findOperator(db: Db, name: string): Promise<OperatorState | undefined> {
+  return operators(db).where('name', '=', name).executeTakeFirst();
+}
+
+export const listOperatorRows = (db: Db, page: PageQuery) => readPage(operators(db), page, { by: 'name' });
+
+export async function keysOfOperators(db: Db, names: string[]): Promise<OperatorKeyRow[]> {
+  if (names.length === 0) return [];
+  const rows = db.selectFrom('operator_keys').selectAll().where('operator', 'in', names);
+  return rows.orderBy('created').orderBy('fingerprint').execute();
+}
+
+export async function someAdminHasKey(db: Db): Promise<boolean> {
+  return (await keys(db).where('role', '=', 'admin').limit(1).executeTakeFirst()) !== undefined;
+}
+
+export async function insertOperator(db: Db, operator: OperatorRow): Promise<void> {
   await db.insertInto('operators').values(operator).execute();
-  await db.insertInto('operator_keys').values(key).execute();
+}
+
+export async function updateRole(db: Db, name: string, role: Role): Promise<void> {
+  await db.updateTable('operators').set({ role }).where('name', '=', name).execute();
+}
+
+/** The operator's keys, tokens and authenticator go too. */
+export async function deleteOperator(db: Db, name: string): Promise<void> {
+  await db.deleteFrom('operators').where('name', '=', name).execute();
+}
+
+export async function insertOperatorKey(db: Db, operator: string, key: KeyObject, created: number) {
+  const fingerprints = { fingerprint: sshFingerprint(key), md5_fingerprint: sshFingerprint(key, 'md5') };
+  await db
+    .insertInto('operator_keys')
+    .values({ ...fingerprints, operator, public_key: formatSshKey(key), created })
+    .execute();
+}
+
+export async function deleteOperatorKey(db: Db, fingerprint: string): Promise<void> {
+  await db.deleteFrom('operator_keys').where('fingerprint', '=', fingerprint).execute();
 }

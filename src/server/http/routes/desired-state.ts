@@ -41,6 +41,8 @@ export const desiredStateRoutes = [
     method: 'PUT',
     paths: ['/pivtokens/:guid/recovery-tokens'],
     credentials: ['card', 'operator', 'trusted-network'],
+    // A report can finish a transition, and so change which configuration is active.
+    secondFactor: true,
     request: tritonReportSchema,
     replies: { 200: 'empty' },
     async handle({ change, guid, input }) {

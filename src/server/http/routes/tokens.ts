@@ -34,6 +34,7 @@ export const tokenRoutes = [
     method: 'POST',
     paths: [ALL],
     credentials,
+    secondFactor: true,
     request: createTokenSchema,
     replies: { 201: issuedTokenSchema },
     async handle({ services, change, guid, input }) {
@@ -60,6 +61,7 @@ export const tokenRoutes = [
     method: 'PUT',
     paths: [ONE],
     credentials,
+    secondFactor: true,
     request: updateTokenSchema,
     replies: { 200: recoveryTokenSchema },
     handle: async ({ change, guid, uuid, input }) => ({
@@ -72,6 +74,7 @@ export const tokenRoutes = [
     method: 'DELETE',
     paths: [ONE],
     credentials,
+    secondFactor: true,
     replies: { 204: 'empty' },
     async handle({ change, guid, uuid }) {
       await change((tx) => deleteToken(tx, guid, uuid));
