@@ -3,14 +3,27 @@ import { randomUUID } from 'node:crypto';
 import { beforeAll, expect, it } from 'vitest';
 import { ROUTES } from '../../src/server/http/routes.js';
 import { softwareCard, templateText, tokenSigner } from '../support/api.js';
+import { addOperator, authenticator, enrol, operatorKey, scriptToken } from '../support/operators.js';
 import { onEachEngine } from '../support/postgres.js';
 import { releaseOf } from '../support/release.js';
 import { startReadyServer, startTestServer } from '../support/server.js';
 
-const KINDS = ['none', 'own card', 'other card', 'recovery token', 'operator', 'trusted network'];
+/** By kind: the role, whether a token signs, whether the owner is enrolled, and whether a code comes along. */
+const OPERATORS = {
+  viewer: { role: 'viewer' },
+  approver: { role: 'approver' },
+  admin: { role: 'admin' },
+  "admin's viewer token": { role: 'viewer', isToken: true },
+  "admin's approver token": { role: 'approver', isToken: true },
+  "admin's admin token": { role: 'admin', isToken: true },
+  'enrolled admin without a code': { role: 'admin', isEnrolled: true },
+  'enrolled admin with a code': { role: 'admin', isEnrolled: true, givesCode: true },
+  "enrolled admin's token with a code": { role: 'admin', isEnrolled: true, isToken: true, givesCode: true },
+};
+const OPERATOR = Object.keys(OPERATORS);
+const KINDS = ['none', 'own card', 'other card', 'recovery token', ...OPERATOR, 'trusted network'];
 const ANYONE = KINDS;
 const CARD = ['own card'];
-const OPERATOR = ['operator'];
 const CARD_OR_OPERATOR = [...CARD, ...OPERATOR];
 const OPERATOR_OR_NETWORK = [...OPERATOR, 'trusted network'];
 
@@ -22,10 +35,21 @@ async function pendingRequest({ server, card }) {
   await releaseOf(server).setPolicy(card, 'approval');
   return { uuid: await releaseOf(server).ask(card) };
 }
+const somebodyElse = async ({ server }) => ({ name: (await addOperator(server, 'viewer')).name });
+
+/** The first code of an authenticator that the signer has just asked for. */
+const firstCode =
+  (server) =>
+  async ({ signer: as, app, isToken }) => {
+    if (!as || isToken) return { code: '000000' };
+    const { status, body } = await server.request('POST', '/operator/totp', { as, code: app?.next() });
+    return { code: status === 200 ? authenticator(server, body.secret).next() : '000000' };
+  };
 
 /**
  * By route name: who is let in, the status they get, and what the request needs.
- * `prepare` gets a server and a new registered card, and returns the request's `body`, `uuid` and `query`.
+ * `prepare` gets a server and a new registered card, and returns the request's `body`, `uuid`, `name` and `query`.
+ * A `body` that depends on who sends it is a function.
  */
 const TABLE = {
   CreatePivtoken: [CARD_OR_OPERATOR, 200, ({ card }) => ({ body: card.body })],
@@ -98,6 +122,26 @@ const TABLE = {
     }),
   ],
 
+  ListOperators: [OPERATOR, 200],
+  GetOwnOperator: [OPERATOR, 200],
+  AddOperator: [
+    OPERATOR,
+    201,
+    () => ({ body: { name: randomUUID(), role: 'viewer', keys: [operatorKey().publicKey] } }),
+  ],
+  UpdateOperator: [
+    OPERATOR,
+    200,
+    async (site) => ({ ...(await somebodyElse(site)), body: { add_keys: [operatorKey().publicKey] } }),
+  ],
+  RemoveOperator: [OPERATOR, 204, somebodyElse],
+  OfferTotp: [OPERATOR, 200],
+  ConfirmTotp: [OPERATOR, 200, ({ server }) => ({ body: firstCode(server) })],
+  RemoveTotp: [OPERATOR, 204, somebodyElse],
+  ListOperatorTokens: [OPERATOR, 200],
+  CreateOperatorToken: [OPERATOR, 201],
+  RevokeOperatorToken: [OPERATOR, 204, ({ server }) => scriptToken(server, { signer: server.operator })],
+
   ListAudit: [OPERATOR, 200],
   VerifyAudit: [OPERATOR, 200],
 
@@ -107,6 +151,55 @@ const TABLE = {
   OpenApi: [ANYONE, 200],
 };
 
+/** Which operators are let in, for the requests above. Otherwise a GET is for every role, and all else for admins. */
+const LEAST_ROLE = {
+  OfferTotp: 'viewer',
+  ConfirmTotp: 'viewer',
+  CreateOperatorToken: 'viewer',
+};
+const MANAGING = [
+  'AddOperator',
+  'UpdateOperator',
+  'RemoveOperator',
+  'OfferTotp',
+  'RemoveTotp',
+  'CreateOperatorToken',
+  'RevokeOperatorToken',
+];
+const REFUSING_TOKENS = [...MANAGING, 'ConfirmTotp'];
+const NEEDING_A_CODE = [
+  ...MANAGING,
+  ...['AddRecoveryConfig', 'ExpireUnusedRecoveryConfigs', 'UpdateRecoveryConfig', 'RemoveRecoveryConfig'],
+  ...['CreateRecoveryToken', 'UpdateRecoveryToken', 'DeleteRecoveryToken', 'ReportRecoveryTokens'],
+];
+
+/** The refusal that this kind of credential must get, if any. */
+function refusalOf({ name, method }, kind) {
+  const [allowed] = TABLE[name];
+  if (!allowed.includes(kind)) return { status: 401 };
+  if (allowed === ANYONE || !OPERATORS[kind]) return undefined;
+  const { role, isToken, isEnrolled, givesCode } = OPERATORS[kind];
+  const least = LEAST_ROLE[name] ?? (method === 'GET' ? 'viewer' : 'admin');
+  const ranks = { viewer: 1, approver: 2, admin: 3 };
+  const needsCode = isEnrolled && NEEDING_A_CODE.includes(name);
+  if (isToken && (needsCode || REFUSING_TOKENS.includes(name))) {
+    return { status: 403, reason: ranks[role] < ranks[least] ? expect.any(String) : 'KeyRequired' };
+  }
+  if (ranks[role] < ranks[least]) return { status: 403, reason: 'RoleTooLow' };
+  return needsCode && !givesCode ? { status: 403, reason: 'CodeRequired' } : undefined;
+}
+
+/** Each of OPERATORS, with a `signer` and, if enrolled, an `app`. */
+async function hireOperators(server) {
+  const hired = {};
+  for (const [kind, traits] of Object.entries(OPERATORS)) {
+    const owner = await addOperator(server, traits.isToken ? 'admin' : traits.role);
+    const { signer } = traits.isToken ? await scriptToken(server, owner, { role: traits.role }) : owner;
+    hired[kind] = { ...traits, signer, app: traits.isEnrolled ? await enrol(server, owner) : undefined };
+  }
+  return hired;
+}
+
 it('has every route in its table, and no other', () => {
   expect(ROUTES.map(({ name }) => name).sort()).toEqual(Object.keys(TABLE).sort());
 });
@@ -115,40 +208,55 @@ onEachEngine('credentials', (engine) => {
   let server;
   let trusting;
   let other;
+  let operators;
   beforeAll(async () => {
     server = await startReadyServer({ engine });
-    trusting = await startTestServer({ folder: server.folder, settings: { trustedNetworks: '127.0.0.0/8' } });
+    trusting = await startTestServer({
+      folder: server.folder,
+      clock: server.clock,
+      settings: { trustedNetworks: '127.0.0.0/8' },
+    });
     other = await server.register();
+    operators = await hireOperators(server);
   });
 
   async function prepareRequest({ name, method }, pattern) {
     const card = await server.register();
-    const { body, uuid, query = '' } = (await TABLE[name][2]?.({ server, card })) ?? {};
-    const path = pattern.replace(':guid', card.guid).replace(':uuid', uuid) + query;
+    const { body, uuid, name: operator, query = '' } = (await TABLE[name][2]?.({ server, card })) ?? {};
+    const path =
+      pattern.replace(':guid', card.guid).replace(':uuid', uuid).replace(':name', operator) + query;
     const signers = {
       'own card': card.signer,
       'other card': other.signer,
       'recovery token': tokenSigner(card.token),
-      operator: server.operator,
     };
-    const send = (kind) =>
-      (kind === 'trusted network' ? trusting : server).request(method, path, { as: signers[kind], body });
+    async function send(kind) {
+      const who = operators[kind] ?? { signer: signers[kind] };
+      return (kind === 'trusted network' ? trusting : server).request(method, path, {
+        as: who.signer,
+        body: typeof body === 'function' ? await body(who) : body,
+        code: who.givesCode ? who.app.next() : undefined,
+      });
+    }
     return { card, send };
   }
 
   const cases = ROUTES.flatMap((route) => route.paths.map((path) => [route.method, path, route]));
 
   it.each(cases)('%s %s', async (method, path, route) => {
-    const [allowed, success] = TABLE[route.name];
+    const allowed = KINDS.filter((kind) => !refusalOf(route, kind));
     let request = await prepareRequest(route, path);
     // The refusals come first, so that the success shows they were not down to the request itself.
     for (const kind of [...KINDS.filter((each) => !allowed.includes(each)), ...allowed]) {
-      const { status, text } = await request.send(kind);
-      expect({ kind, status }).toEqual({ kind, status: allowed.includes(kind) ? success : 401 });
+      const { status, text, body } = await request.send(kind);
+      const expected = refusalOf(route, kind) ?? { status: TABLE[route.name][1] };
+      expect({ kind, status, reason: body?.reason }).toMatchObject({ kind, ...expected });
       const { pin, token } = request.card;
       expect(text.includes(pin)).toBe(route.name === 'GetTokenPin' && kind === 'own card');
       if (kind !== 'own card' || route.name === 'GetTokenPin') expect(text).not.toContain(token.token);
       if (allowed.includes(kind) && method !== 'GET') request = await prepareRequest(route, path);
     }
+    // They are all enrolled now.
+    if (route.name === 'ConfirmTotp') operators = await hireOperators(server);
   });
 });

@@ -7,6 +7,7 @@ import { describe, expect, it } from 'vitest';
 import { formatSshKey } from '../../src/common/ssh-key.js';
 import { readSettings } from '../../src/server/settings.js';
 import { signDateOnly, softwareCard, tokenSigner } from '../support/api.js';
+import { addOperator, authenticator, enrol, scriptToken } from '../support/operators.js';
 import { onEachEngine } from '../support/postgres.js';
 import { run, succeed, until } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';
@@ -150,7 +151,13 @@ onEachEngine('kbmapi', (engine) => {
     for (const body of [text, text.slice(0, -1), { ...refused.body, pubkeys: null }])
       await server.request('POST', `/pivtokens?pin=${refused.pin}`, { as: refused.signer, body });
     await server.asOperator('DELETE', deleted.path);
+    const operator = await addOperator(server, 'admin');
+    const [script, app] = [await scriptToken(server, operator), await enrol(server, operator)];
+    const codes = [app.near(0), app.next(), app.wrong()];
+    const offer = await server.ok('POST', '/operator/totp', { as: operator.signer, code: codes[1] });
+    await server.request('PUT', '/operator/totp', { as: operator.signer, body: { code: codes[2] } });
     await kbmapi('rotate-master-key');
+    await server.ok('GET', '/operator-tokens', { as: script.signer });
     const backup = join(scratchFolder(), 'backup');
     await kbmapi('backup', backup);
     expect(await run('kbmapi', ['restore', '--dir', server.dir, backup])).toMatchObject({
@@ -175,6 +182,11 @@ onEachEngine('kbmapi', (engine) => {
       ...[old.token, deleted.token, made, replaced.recovery_tokens[0]].map(({ token }) =>
         Buffer.from(token, 'base64'),
       ),
+      ...[app, authenticator(server, offer.secret)].flatMap(({ secret, base32 }) => [
+        secret,
+        Buffer.from(base32),
+      ]),
+      Buffer.from(script.token.split(':')[2], 'hex'),
       Buffer.from(/signature="(.*)"/.exec(headers.authorization)[1], 'base64'),
     ];
     for (const haystack of [
@@ -185,6 +197,7 @@ onEachEngine('kbmapi', (engine) => {
     ]) {
       expect(haystack).toContain(next.guid);
       expect(secrets.flatMap(spellings).filter((needle) => haystack.includes(needle))).toEqual([]);
+      expect(haystack).not.toMatch(new RegExp(`["= ](${codes.join('|')})\\b`));
     }
   });
 

@@ -12,6 +12,7 @@ import { formatMasterKey } from '../../src/server/domain/keyring.js';
 import { readSettings } from '../../src/server/settings.js';
 import { softwareCard, tokenSigner } from '../support/api.js';
 import { describeNeeding } from '../support/needs.js';
+import { addOperator, authenticator, enrol, scriptToken } from '../support/operators.js';
 import { onEachEngine, queryPostgres } from '../support/postgres.js';
 import { until } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';
@@ -31,11 +32,14 @@ async function backUpTo(folder) {
   return path;
 }
 
-/** A server with a live card, and one in the history. */
+/** A server with a live card, one in the history, and an operator with a token who is changing authenticators. */
 async function stockedServer(engine) {
   const server = await startReadyServer({ engine });
   const [live, deleted] = [await server.register(), await server.register()];
   await server.asOperator('DELETE', deleted.path);
+  const operator = await addOperator(server, 'viewer');
+  const [script, app] = [await scriptToken(server, operator), await enrol(server, operator)];
+  const offer = await server.ok('POST', '/operator/totp', { as: operator.signer, code: app.next() });
   /** Every kind of sealed value opens, and the audit chain holds. It uses the cards up. */
   async function expectIntactAt(at) {
     const as = server.operator;
@@ -44,7 +48,14 @@ async function stockedServer(engine) {
       expect(await pinAt(at, card)).toBe(card.pin);
       await at.ok('POST', `${card.path}/replace`, { as: tokenSigner(card.token), body: softwareCard().body });
     }
-    expect((await at.ok('GET', '/audit/verify', { as })).ok).toBe(true);
+    // To a code that has not been used.
+    at.clock.advance(30_000);
+    await at.ok('PUT', '/operator/totp', {
+      as: operator.signer,
+      code: authenticator(at, app.base32).near(1),
+      body: { code: authenticator(at, offer.secret).next() },
+    });
+    expect((await at.ok('GET', '/audit/verify', { as: script.signer })).ok).toBe(true);
   }
   return { ...server, live, expectIntactAt };
 }
