@@ -26,7 +26,7 @@ const list = command({
     listOptions(parser).options({
       actor: { type: 'string', describe: 'Such as card:GUID or operator:NAME' },
       action: { type: 'string', describe: 'Such as card.create, pin.release or credential.refuse' },
-      subject: { type: 'string', describe: "A card's GUID or a configuration's UUID" },
+      subject: { type: 'string', describe: "A card's GUID, a configuration's UUID or an operator's name" },
       since: timeArgument('From this time, date or age'),
       until: timeArgument('Up to this time, date or age'),
       last: { ...countArgument('Only the newest so many'), alias: 'n' },

@@ -7,7 +7,10 @@ export const auditRecordSchema = z.object({
   actor: z.string().describe('card:GUID, token:UUID, operator:NAME, trusted-network, anonymous or server.'),
   address: z.string().optional(),
   action: z.string().describe('Such as card.create, pin.release or credential.refuse.'),
-  subject: z.string().optional().describe("A card's GUID, or the UUID of a configuration or serial range."),
+  subject: z
+    .string()
+    .optional()
+    .describe("A card's GUID, an operator's name, or the UUID of a configuration or serial range."),
   request_id: z.string().optional(),
   detail: z.record(z.string(), z.unknown()),
   hash: z.string(),
