@@ -35,6 +35,12 @@ async function pendingRequest({ server, card }) {
   await releaseOf(server).setPolicy(card, 'approval');
   return { uuid: await releaseOf(server).ask(card) };
 }
+
+const deciding = (state) => async (made) => {
+  const { uuid } = await pendingRequest(made);
+  return { uuid, body: { ids: [uuid], state } };
+};
+
 const somebodyElse = async ({ server }) => ({ name: (await addOperator(server, 'viewer')).name });
 
 /** The first code of an authenticator that the signer has just asked for. */
@@ -49,7 +55,8 @@ const firstCode =
 /**
  * By route name: who is let in, the status they get, and what the request needs.
  * `prepare` gets a server and a new registered card, and returns the request's `body`, `uuid`, `name` and `query`.
- * A `body` that depends on who sends it is a function.
+ * A `body` that depends on who sends it is a function. A route that asks more of some requests has a second row,
+ * named after a comma.
  */
 const TABLE = {
   CreatePivtoken: [CARD_OR_OPERATOR, 200, ({ card }) => ({ body: card.body })],
@@ -97,19 +104,21 @@ const TABLE = {
   ListPolicies: [OPERATOR, 200],
   GetPolicy: [OPERATOR, 200],
   SetPolicy: [OPERATOR, 200, () => ({ body: { policy: 'locked' } })],
+  'SetPolicy, loosening': [
+    OPERATOR,
+    200,
+    async ({ server, card }) => {
+      await releaseOf(server).setPolicy(card, 'locked');
+      return { body: { policy: 'auto' } };
+    },
+  ],
   // Another card is let in, and sees none but its own.
   ListRequests: [[...CARD_OR_OPERATOR, 'other card'], 200],
   GetRequest: [CARD_OR_OPERATOR, 200, pendingRequest],
-  DecideRequest: [
-    OPERATOR,
-    200,
-    async (made) => ({ ...(await pendingRequest(made)), body: { state: 'DENIED' } }),
-  ],
-  DecideRequests: [
-    OPERATOR,
-    200,
-    async (made) => ({ body: { ids: [(await pendingRequest(made)).uuid], state: 'DENIED' } }),
-  ],
+  DecideRequest: [OPERATOR, 200, deciding('DENIED')],
+  'DecideRequest, approving': [OPERATOR, 200, deciding('ACCEPTED')],
+  DecideRequests: [OPERATOR, 200, deciding('DENIED')],
+  'DecideRequests, approving': [OPERATOR, 200, deciding('ACCEPTED')],
 
   ListSerialRanges: [OPERATOR, 200],
   AddSerialRange: [OPERATOR, 201, () => ({ body: { ca_dn: `CN=${randomUUID()}`, start: 1 } })],
@@ -153,6 +162,11 @@ const TABLE = {
 
 /** Which operators are let in, for the requests above. Otherwise a GET is for every role, and all else for admins. */
 const LEAST_ROLE = {
+  SetPolicy: 'approver',
+  DecideRequest: 'approver',
+  'DecideRequest, approving': 'approver',
+  DecideRequests: 'approver',
+  'DecideRequests, approving': 'approver',
   OfferTotp: 'viewer',
   ConfirmTotp: 'viewer',
   CreateOperatorToken: 'viewer',
@@ -169,6 +183,7 @@ const MANAGING = [
 const REFUSING_TOKENS = [...MANAGING, 'ConfirmTotp'];
 const NEEDING_A_CODE = [
   ...MANAGING,
+  ...['SetPolicy, loosening', 'DecideRequest, approving', 'DecideRequests, approving'],
   ...['AddRecoveryConfig', 'ExpireUnusedRecoveryConfigs', 'UpdateRecoveryConfig', 'RemoveRecoveryConfig'],
   ...['CreateRecoveryToken', 'UpdateRecoveryToken', 'DeleteRecoveryToken', 'ReportRecoveryTokens'],
 ];
@@ -201,7 +216,8 @@ async function hireOperators(server) {
 }
 
 it('has every route in its table, and no other', () => {
-  expect(ROUTES.map(({ name }) => name).sort()).toEqual(Object.keys(TABLE).sort());
+  const names = Object.keys(TABLE).filter((name) => !name.includes(','));
+  expect(ROUTES.map(({ name }) => name).sort()).toEqual(names.sort());
 });
 
 onEachEngine('credentials', (engine) => {
@@ -241,9 +257,12 @@ onEachEngine('credentials', (engine) => {
     return { card, send };
   }
 
-  const cases = ROUTES.flatMap((route) => route.paths.map((path) => [route.method, path, route]));
+  const cases = Object.keys(TABLE).flatMap((name) => {
+    const { method, paths } = ROUTES.find((route) => route.name === name.split(',')[0]);
+    return paths.map((path) => [method, path, name, { name, method }]);
+  });
 
-  it.each(cases)('%s %s', async (method, path, route) => {
+  it.each(cases)('%s %s (%s)', async (method, path, _name, route) => {
     const allowed = KINDS.filter((kind) => !refusalOf(route, kind));
     let request = await prepareRequest(route, path);
     // The refusals come first, so that the success shows they were not down to the request itself.
