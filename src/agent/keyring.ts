@@ -97,6 +97,14 @@ export class Keyring {
     return (await this.#openOnce(ebox)).key;
   }
 
+  /** Overwrites every key that was opened, also for those it was handed to. */
+  async wipe(): Promise<void> {
+    for (const opened of await Promise.allSettled(this.#opened.values())) {
+      if (opened.status === 'fulfilled') opened.value.key.fill(0);
+    }
+    this.#opened.clear();
+  }
+
   #openOnce(ebox: Buffer): Promise<WorkingKey> {
     const name = sha256(ebox).toString('hex');
     const opened = this.#opened.get(name) ?? this.#openWithCard(ebox);

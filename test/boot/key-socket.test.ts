@@ -112,7 +112,7 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
   }
 
   it('opens many disks with one PIN release and one key agreement, and then wipes the key', async () => {
-    const opened = vi.spyOn(Keyring.prototype, 'open');
+    const opened = vi.spyOn(Keyring.prototype, 'keyOf');
     onTestFinished(() => opened.mockRestore());
     const machine = await boot(DISKS);
     node.apdus.length = 0;
@@ -125,7 +125,7 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
 
     machine.open = new Set(DISKS);
     await machine.socket.lockWhenIdle(async () => {});
-    expect(await opened.mock.results[0].value).toEqual(Buffer.alloc(keys[0].length));
+    expect((await opened.mock.results[0].value).key).toEqual(Buffer.alloc(keys[0].length));
   });
 
   it('keeps the key and the lock for a slower disk, but not for ever', async () => {

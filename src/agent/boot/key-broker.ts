@@ -27,20 +27,6 @@ interface Request {
   obstacle?: unknown;
 }
 
-class WipedKeyring extends Keyring {
-  readonly #opened = new Set<Buffer>();
-
-  override async open(ebox: Buffer): Promise<Buffer> {
-    const key = await super.open(ebox);
-    this.#opened.add(key);
-    return key;
-  }
-
-  wipe(): void {
-    for (const key of this.#opened) key.fill(0);
-  }
-}
-
 /** Refuses at once what no card or server could help with. */
 async function ownEboxes(volume: Volume) {
   const state = await volume.inspect();
@@ -105,7 +91,7 @@ export class KeyBroker {
 
   /** Tries each request once, including those that arrive while the keys are kept. */
   async #session(): Promise<void> {
-    const keyring = new WipedKeyring(this.context);
+    const keyring = new Keyring(this.context);
     const tried = new Set<Request>();
     try {
       for (let pollsLeft = 0; ; ) {
@@ -120,7 +106,7 @@ export class KeyBroker {
         }
       }
     } finally {
-      keyring.wipe();
+      await keyring.wipe();
     }
   }
 
