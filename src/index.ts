@@ -47,6 +47,12 @@ export type {
   RecoveryToken,
   UpdateTokenRequest,
 } from './protocol/schemas/recovery-tokens.js';
+export type {
+  CertificateRequest,
+  NodeCertificate,
+  Sighting,
+  Vouch,
+} from './protocol/schemas/node-certificates.js';
 export type { DesiredState, StateReport } from './protocol/schemas/desired-state.js';
 export type { CardPolicy, Policy, ReleaseRequest } from './protocol/schemas/release.js';
 export type {

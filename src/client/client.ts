@@ -27,6 +27,7 @@ import type { WatchEvent } from '../protocol/schemas/transitions.js';
 import type { Reply } from './endpoint.js';
 import type { CallOptions, ClientOptions } from './failover.js';
 import { JsonCalls } from './json-calls.js';
+import { CertificateCalls } from './node-certificates.js';
 import { ReleaseCalls } from './release.js';
 import { OperatorCalls } from './operators.js';
 import { type CardPin, readBody, readPin } from './replies.js';
@@ -74,11 +75,14 @@ export class KbmapiClient {
   readonly #calls: JsonCalls;
   /** Release policies, and the requests that need approval. */
   readonly release: ReleaseCalls;
+  /** Node certificates, and the vouches that they rest on. */
+  readonly certificates: CertificateCalls;
 
   constructor(options: ClientOptions) {
     this.#calls = new JsonCalls(options);
     this.release = new ReleaseCalls(this.#calls);
     this.operators = new OperatorCalls(this.#calls);
+    this.certificates = new CertificateCalls(this.#calls);
   }
 
   health(options?: CallOptions): Promise<Health> {

@@ -90,6 +90,8 @@ const isOverloaded = ({ status }: Reply) => status >= 500 || status === 429;
 async function failureOf(reply: Reply, hint?: string): Promise<Error> {
   const refusal = await readRefusal(reply, hint);
   const status = `HTTP ${reply.status}`;
+  // A limit that KBMAPI gives a reason for holds on every server, so trying the next is no use.
+  if (reply.status === 429 && refusal?.reason) return refusal;
   if (isOverloaded(reply)) {
     // The id finds the cause in the server's log.
     const id = /^[\w-]{1,64}$/.exec(String(reply.headers['request-id'] ?? ''))?.[0];

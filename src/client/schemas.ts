@@ -9,6 +9,7 @@ export {
   operatorTokenSchema,
   totpOfferSchema,
 } from '../protocol/schemas/operators.js';
+export { nodeCertificateSchema, vouchSchema } from '../protocol/schemas/node-certificates.js';
 export { issuedTokenSchema, recoveryTokenSchema } from '../protocol/schemas/recovery-tokens.js';
 export { cardPolicySchema, releaseRequestSchema } from '../protocol/schemas/release.js';
 export { serialRangeSchema } from '../protocol/schemas/serials.js';

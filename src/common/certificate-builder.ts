@@ -1,6 +1,6 @@
 // Slow to load: import it with import() from code that runs at boot.
 import 'reflect-metadata';
-import { type KeyObject, randomBytes } from 'node:crypto';
+import { createPublicKey, type KeyObject, randomBytes } from 'node:crypto';
 import { AsnConvert } from '@peculiar/asn1-schema';
 import * as asn from '@peculiar/asn1-x509';
 import * as x509 from '@peculiar/x509';
@@ -33,6 +33,12 @@ function toAsnName(attributes: x509.JsonName): asn.Name {
     ),
   );
   return AsnConvert.parse(new x509.Name(literal).toArrayBuffer(), asn.Name);
+}
+
+/** For a public or a private key. */
+export function keyIdentifier(key: KeyObject): Promise<x509.SubjectKeyIdentifierExtension> {
+  const spki = (key.type === 'public' ? key : createPublicKey(key)).export({ type: 'spki', format: 'der' });
+  return x509.SubjectKeyIdentifierExtension.create(new x509.PublicKey(spki));
 }
 
 /** Returns the certificate as DER. */

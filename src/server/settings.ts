@@ -55,11 +55,13 @@ const retentionType: SettingType<number> = {
   parse: (value) => duration.parse(text.parse(value)?.replace(/\d$/, '$&d')),
 };
 
-const durationUpTo = (longest: string): SettingType<number> => ({
-  expected: `a duration from 1s to ${longest}`,
+const durationUpTo = (longest: string, shortest = '1s'): SettingType<number> => ({
+  expected: `a duration from ${shortest} to ${longest}`,
   parse(value) {
     const seconds = duration.parse(value) ?? 0;
-    return seconds >= 1 && seconds <= (duration.parse(longest) ?? 0) ? seconds : undefined;
+    return seconds >= (duration.parse(shortest) ?? 1) && seconds <= (duration.parse(longest) ?? 0)
+      ? seconds
+      : undefined;
   },
 });
 
@@ -91,6 +93,12 @@ function settingsSpec(dir: string) {
     // The specification uses both names.
     requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),
     requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
+    nodeCertificates: flag('KBMAPI_NODE_CERTIFICATES'),
+    nodeCertificateDuration: {
+      type: durationUpTo('7d', '10m'),
+      env: ['KBMAPI_NODE_CERTIFICATE_DURATION'],
+      default: DAY,
+    },
     transitionTimeout: { type: timeoutType, env: ['KBMAPI_TRANSITION_TIMEOUT'], default: 300 },
     cnapiUrl: { type: httpUrlType, env: ['KBMAPI_CNAPI_URL'] },
     defaultPolicy: {

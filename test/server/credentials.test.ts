@@ -2,6 +2,7 @@
 import { randomUUID } from 'node:crypto';
 import { beforeAll, expect, it } from 'vitest';
 import { ROUTES } from '../../src/server/http/routes.js';
+import { anyCsr, ENABLED, sighting, vouch } from '../certificates/support.js';
 import { softwareCard, templateText, tokenSigner } from '../support/api.js';
 import { addOperator, authenticator, enrol, operatorKey, scriptToken } from '../support/operators.js';
 import { onEachEngine } from '../support/postgres.js';
@@ -120,6 +121,16 @@ const TABLE = {
   DecideRequests: [OPERATOR, 200, deciding('DENIED')],
   'DecideRequests, approving': [OPERATOR, 200, deciding('ACCEPTED')],
 
+  GetNodeCa: [ANYONE, 200],
+  IssueNodeCertificate: [
+    CARD,
+    201,
+    ({ server, card }) => vouch(server, card).then(() => ({ body: { csr: anyCsr() } })),
+  ],
+  AddVouches: [OPERATOR, 200, ({ card }) => ({ body: { cards: [sighting(card)] } })],
+  WithdrawVouch: [OPERATOR, 200, async ({ server, card }) => void (await vouch(server, card))],
+  ListVouches: [OPERATOR, 200],
+
   ListSerialRanges: [OPERATOR, 200],
   AddSerialRange: [OPERATOR, 201, () => ({ body: { ca_dn: `CN=${randomUUID()}`, start: 1 } })],
   DeleteSerialRange: [
@@ -167,6 +178,7 @@ const LEAST_ROLE = {
   'DecideRequest, approving': 'approver',
   DecideRequests: 'approver',
   'DecideRequests, approving': 'approver',
+  WithdrawVouch: 'approver',
   OfferTotp: 'viewer',
   ConfirmTotp: 'viewer',
   CreateOperatorToken: 'viewer',
@@ -183,6 +195,7 @@ const MANAGING = [
 const REFUSING_TOKENS = [...MANAGING, 'ConfirmTotp'];
 const NEEDING_A_CODE = [
   ...MANAGING,
+  'AddVouches',
   ...['SetPolicy, loosening', 'DecideRequest, approving', 'DecideRequests, approving'],
   ...['AddRecoveryConfig', 'ExpireUnusedRecoveryConfigs', 'UpdateRecoveryConfig', 'RemoveRecoveryConfig'],
   ...['CreateRecoveryToken', 'UpdateRecoveryToken', 'DeleteRecoveryToken', 'ReportRecoveryTokens'],
@@ -226,11 +239,11 @@ onEachEngine('credentials', (engine) => {
   let other;
   let operators;
   beforeAll(async () => {
-    server = await startReadyServer({ engine });
+    server = await startReadyServer({ engine, settings: ENABLED });
     trusting = await startTestServer({
       folder: server.folder,
       clock: server.clock,
-      settings: { trustedNetworks: '127.0.0.0/8' },
+      settings: { ...ENABLED, trustedNetworks: '127.0.0.0/8' },
     });
     other = await server.register();
     operators = await hireOperators(server);

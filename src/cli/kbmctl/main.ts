@@ -13,13 +13,14 @@ import { recoveryCommands } from './recovery.js';
 import { policyCommand, requestCommands } from './release.js';
 import { serialsCommands } from './serials.js';
 import { transitionCommands } from './transitions.js';
+import { vouchCommands } from './vouches.js';
 
 const GROUPS = [
   {
     name: 'pivtoken',
     aliases: ['piv', 'pivtokens'],
     describe: 'Cards and their history',
-    commands: [...pivtokenCommands, policyCommand],
+    commands: [...pivtokenCommands, policyCommand, ...vouchCommands],
     example: 'list',
   },
   {

@@ -63,7 +63,11 @@ export type ErrorReason =
   | 'CodeWrong'
   | 'CodeUsed'
   | 'CodeDelayed'
-  | 'LastAdmin';
+  | 'LastAdmin'
+  | 'CertificatesOff'
+  | 'NotVouched'
+  | 'OtherNode'
+  | 'TooManyCertificates';
 
 export const errorSchema = z.object({
   code: z.string(),

@@ -2,7 +2,7 @@ import { createPublicKey, type KeyObject, sign } from 'node:crypto';
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
 import type { Random } from '../../common/bytes.js';
-import { buildCertificate, x509 } from '../../common/certificate-builder.js';
+import { buildCertificate, keyIdentifier, x509 } from '../../common/certificate-builder.js';
 import { EcPrivateKey } from '../../common/ec.js';
 import { formatPem } from '../../common/pem.js';
 
@@ -24,11 +24,6 @@ const alternativeName = (value: string): x509.JsonGeneralName => ({
   type: isIP(value) ? 'ip' : 'dns',
   value,
 });
-
-function keyIdentifier(key: KeyObject): Promise<x509.SubjectKeyIdentifierExtension> {
-  const spki = createPublicKey(key).export({ type: 'spki', format: 'der' });
-  return x509.SubjectKeyIdentifierExtension.create(new x509.PublicKey(spki));
-}
 
 /** A CA and a server certificate, in PEM. They are valid from 1970, since a node's clock may read that at boot. */
 export async function makeCertificates(names: string[], now: number, random: Random) {

@@ -12,6 +12,7 @@ import { mapPage, type Page } from '../store/paging.js';
 import type { CardRow, Db } from '../store/tables.js';
 import { tokensOfCards } from '../store/tokens.js';
 import { parseCardKeys } from './card-keys.js';
+import { withdrawVouch } from './certificates/vouches.js';
 import type { Change } from './change.js';
 import { invalid, notFound, Refusal } from './errors.js';
 import { policyOf } from './release/gate.js';
@@ -87,5 +88,6 @@ export async function moveCard(
   if (occupant) throw invalid(`the node ${cn_uuid} already has the card ${occupant.guid}`, 'NodeInUse');
   await updateCard(change.db, guid, { cn_uuid, policy: await policyAfterMove(change, card, cn_uuid) });
   change.record('card.move', guid, { from: card.cn_uuid, to: cn_uuid });
+  await withdrawVouch(change, guid, 'moved');
   return { ...card, cn_uuid };
 }

@@ -11,6 +11,7 @@ import { mapPage, type Page } from '../store/paging.js';
 import type { CardRow, ConfigurationRow, Db, HistoryRow, TokenRow } from '../store/tables.js';
 import { insertToken, tokensOfCard } from '../store/tokens.js';
 import { openPin, requireCard } from './cards.js';
+import { withdrawVouch } from './certificates/vouches.js';
 import type { Change } from './change.js';
 import { invalid, notFound } from './errors.js';
 import { leaveMarks, marksOf, policyOnArrival } from './release/marks.js';
@@ -48,6 +49,7 @@ export async function takeOut(change: Change, row: CardRow): Promise<CardRecord>
     change.db,
     tokens.map(({ configuration }) => configuration),
   );
+  await withdrawVouch(change, row.guid, 'removed');
   await deleteCardRow(change.db, row.guid);
   await leaveMarks(change.db, row, marksOf(row));
   await closeRequest(change, row.guid);

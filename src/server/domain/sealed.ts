@@ -1,6 +1,6 @@
 // Every sealed column is declared here, so that a change of master key misses none.
 import { sql } from 'kysely';
-import type { CardRow, Db, HistoryRow, OperatorTokenRow } from '../store/tables.js';
+import type { CardRow, Db, HistoryRow, NodeCaRow, OperatorTokenRow } from '../store/tables.js';
 import type { Binding, Vault } from './vault.js';
 
 type Owner = Pick<CardRow, 'guid' | 'auth_key'>;
@@ -8,6 +8,7 @@ type Owner = Pick<CardRow, 'guid' | 'auth_key'>;
 /** A card's secrets are bound to its 9e key, so writing another key into its row opens nothing. */
 export const bindings = {
   auditKey: (): Binding => ['audit-key'],
+  nodeCa: (ca: Omit<NodeCaRow, 'sealed_key'>): Binding => ['node-ca', ca.ordinal, ca.certificate],
   pin: ({ guid, auth_key }: Owner): Binding => ['pin', guid, auth_key],
   token: ({ guid, auth_key }: Owner, uuid: string): Binding => ['recovery-token', guid, auth_key, uuid],
   history: ({ guid, deleted }: Pick<HistoryRow, 'guid' | 'deleted'>): Binding => ['history', guid, deleted],
@@ -57,6 +58,13 @@ async function resealCards(db: Db, reseal: Reseal): Promise<void> {
   }
 }
 
+async function resealNodeCas(db: Db, reseal: Reseal): Promise<void> {
+  for (const ca of await db.selectFrom('node_cas').selectAll().execute()) {
+    const sealed_key = reseal(bindings.nodeCa(ca), ca.sealed_key);
+    await db.updateTable('node_cas').set({ sealed_key }).where('ordinal', '=', ca.ordinal).execute();
+  }
+}
+
 async function resealHistory(db: Db, reseal: Reseal): Promise<void> {
   const entries = db
     .selectFrom('card_history')
@@ -101,6 +109,7 @@ async function resealAuditKey(db: Db, reseal: Reseal): Promise<void> {
 /** Moves the whole database from one master key to another. Call it with the write lock held. */
 export async function resealAll(db: Db, from: Vault, to: Vault): Promise<void> {
   const reseal: Reseal = (binding, sealed) => to.seal(binding, from.open(binding, sealed));
-  for (const step of [resealAuditKey, resealCards, resealHistory, resealOperators]) await step(db, reseal);
+  for (const step of [resealAuditKey, resealCards, resealHistory, resealOperators, resealNodeCas])
+    await step(db, reseal);
   await db.updateTable('head').set({ master_key_id: to.keyId }).execute();
 }

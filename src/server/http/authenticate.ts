@@ -73,7 +73,7 @@ export class Authenticator {
       if (isTrusted && credentials.includes('trusted-network')) return { kind: 'trusted-network', ...origin };
       throw gone ?? badCredentials(`the request must be signed with ${signersOf(claim.route)}`);
     }
-    this.#checkForm(signed, bodyOf(request));
+    this.#checkForm(signed, bodyOf(request), claim.route);
     const proof = await this.#prove(signed, claim, authKey);
     if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
     if (proof.identity.kind === 'operator') checkCoverage(request, signed, claim.route, proof.identity);
@@ -109,14 +109,17 @@ export class Authenticator {
     return (await route.cardOf?.(this.#services.store.reader, clues)) ?? '';
   }
 
-  #checkForm(signed: SignedRequest, body: Buffer): void {
+  #checkForm(signed: SignedRequest, body: Buffer, route: Route): void {
     const ahead = signed.time - this.#services.clock.now();
     if (Math.abs(ahead) > MAX_SKEW_MS) {
       const gap = `${Math.round(Math.abs(ahead) / 1000)} s ${ahead > 0 ? 'ahead of' : 'behind'}`;
       const message = `the signed Date is ${gap} the server's clock, and ${MAX_SKEW_MS / 1000} s is the most allowed`;
       throw badCredentials(message, 'StaleDate');
     }
-    if (this.#services.settings.strictSignatures && !isStrict(signed, body.length > 0))
+    if (
+      (route.strictSignature ?? this.#services.settings.strictSignatures) &&
+      !isStrict(signed, body.length > 0)
+    )
       throw badCredentials(
         'the signature must cover (request-target), date, x-nonce and, with a body, digest',
       );

@@ -70,6 +70,8 @@ export interface Route<Input = unknown> {
   replies: Record<number, z.ZodType | 'text' | 'empty'>;
   /** The handler calls `ledger.admit` itself, which saves a commit. Otherwise that is done before it runs. */
   admitsItself?: true;
+  /** The signature must cover the target and the body, even without `strictSignatures`. */
+  strictSignature?: true;
   /** Monitors call it every few seconds, so its successes are logged only at the debug level. */
   quiet?: true;
   handle(call: Call<Input>): Promise<Reply>;

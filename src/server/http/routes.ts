@@ -4,6 +4,7 @@ import { cardRoutes } from './routes/cards.js';
 import { configurationRoutes } from './routes/configurations.js';
 import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
+import { nodeCertificateRoutes } from './routes/node-certificates.js';
 import { operationRoutes } from './routes/operation.js';
 import { releaseRoutes } from './routes/release.js';
 import { operatorRoutes } from './routes/operators.js';
@@ -17,6 +18,7 @@ export const ROUTES: Route[] = [
   ...configurationRoutes,
   ...desiredStateRoutes,
   ...releaseRoutes,
+  ...nodeCertificateRoutes,
   ...serialRoutes,
   ...operatorRoutes,
   ...auditRoutes,

@@ -4,6 +4,7 @@ import { initial } from './migrations/001-initial.js';
 import { rotation } from './migrations/002-rotation.js';
 import { operators } from './migrations/003-operators.js';
 import { releasePolicy } from './migrations/004-release-policy.js';
+import { nodeCertificates } from './migrations/005-node-certificates.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -13,6 +14,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '002-rotation': rotation,
   '003-operators': operators,
   '004-release-policy': releasePolicy,
+  '005-node-certificates': nodeCertificates,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

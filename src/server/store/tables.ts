@@ -155,6 +155,36 @@ export interface HistoryRow {
   sealed_record: string;
 }
 
+export interface NodeCaRow {
+  ordinal: number;
+  /** PEM. */
+  certificate: string;
+  sealed_key: string;
+}
+
+/** A table of its own, so that a card's record in the history never carries a vouch back. */
+export interface VouchRow {
+  card: string;
+  cn_uuid: string;
+  /** Of the 9e key. */
+  fingerprint: string;
+  vouched_by: string;
+  vouched: number;
+  /** When an operator last let the card in, by vouching or by approving a release of its PIN. */
+  approved: number;
+  certified_until: number | null;
+}
+
+/** Kept until it has expired and no longer counts against the card's limit. */
+export interface NodeCertificateRow {
+  serial: string;
+  card: string;
+  /** As `formatSshKey` writes it. */
+  public_key: string;
+  issued: number;
+  expires: number;
+}
+
 export interface SerialRangeRow {
   uuid: string;
   ordinal: number;
@@ -266,6 +296,9 @@ export interface Tables {
   cards: CardRow;
   recovery_tokens: TokenRow;
   card_history: HistoryRow;
+  node_cas: NodeCaRow;
+  vouches: VouchRow;
+  node_certificates: NodeCertificateRow;
   serial_ranges: SerialRangeRow;
   transitions: TransitionRow;
   transition_nodes: NodeRow;

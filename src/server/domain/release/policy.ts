@@ -7,6 +7,7 @@ import { mapPage, type Page } from '../../store/paging.js';
 import { deleteMarks, listCardsWithPolicy, marksLeftBy } from '../../store/policies.js';
 import type { CardRow } from '../../store/tables.js';
 import { requireRole, requireSecondFactor } from '../authority.js';
+import { withdrawVouch } from '../certificates/vouches.js';
 import type { Change } from '../change.js';
 import { notFound } from '../errors.js';
 import { historyStart, openRecord } from '../history.js';
@@ -53,6 +54,7 @@ async function applyPolicy({ settings }: Services, change: Change, card: CardRow
   await endDenial(change, card);
   if (policyOf(settings, { policy }) !== 'approval') await closeRequest(change, card.guid);
   if (policy === 'locked') {
+    await withdrawVouch(change, card.guid, 'locked');
     // It can report nothing more, and must not keep a place that other nodes are waiting for.
     const part = await unfinishedPart(change.db, card);
     if (part) await markFailed(change, part, LOCKED_NODE);

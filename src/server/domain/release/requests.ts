@@ -21,6 +21,7 @@ import { nextOrdinal } from '../../store/store.js';
 import type { CardRow, Db, RequestRow } from '../../store/tables.js';
 import { actorOf, type Caller } from '../caller.js';
 import { releasePin, requireCard } from '../cards.js';
+import { noteApproval } from '../certificates/vouches.js';
 import type { Change } from '../change.js';
 import { abandoned, invalid, notFound } from '../errors.js';
 import type { Services } from '../services.js';
@@ -117,6 +118,7 @@ export async function releaseIfApproved(
   const open = last.find((row) => row.card === guid && OPEN_STATES.includes(stateOf(row, now)));
   if (open?.state === 'ACCEPTED') {
     await updateRequests(db, [open], { state: 'FULFILLED', expires: now });
+    await noteApproval(change, guid);
     change.record('request.fulfil', guid, { id: open.id });
     return { released: { ...releasePin(change, card), request: open.id } };
   }
