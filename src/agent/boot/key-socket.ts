@@ -54,9 +54,9 @@ export class KeySocket {
   }
 
   /** The node's lock, for jobs that give way. systemd reads a header before it asks, so none may change while it waits. */
-  readonly lockWhenIdle: NodeLock = async (job) => {
+  readonly lockWhenIdle: NodeLock = async (job, giveUp) => {
     await this.#broker.idle();
-    return this.context.lock(job);
+    return this.context.lock(job, giveUp);
   };
 
   /** Serves until the context's signal aborts. */

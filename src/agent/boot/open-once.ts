@@ -15,7 +15,7 @@ export async function openOnce(
   whenTimeIsUp(context.clock, timeout, signal, () => over.abort());
   try {
     for (let left = volumes, failures = 0; left.length > 0 && !signal.aborted; failures++) {
-      const round = await unlock(context, left);
+      const round = await unlock({ ...context, lock: (job) => context.lock(job, signal) }, left);
       for (const result of round) results.set(result.volume, result);
       left = round
         .filter((each) => each.outcome === 'failed' && isWorthWaitingFor(each.error))

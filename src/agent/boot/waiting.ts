@@ -7,7 +7,7 @@ const MAX_DELAY_MS = 5000;
 
 /** What may mend by itself during a boot. Another card can appear on the bus before the node's own. */
 export const isWorthWaitingFor = (error: unknown) =>
-  hasCode(error, ...TRANSIENT, 'WrongCard', 'PcscTimeout', 'PcscFailed', 'NodeBusy');
+  hasCode(error, ...TRANSIENT, 'WrongCard', 'PcscTimeout', 'PcscFailed', 'NodeBusy', 'ApprovalRequired');
 
 export const retryDelay = (failures: number) => Math.min(FIRST_DELAY_MS * 2 ** failures, MAX_DELAY_MS);
 

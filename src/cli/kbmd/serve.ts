@@ -23,7 +23,14 @@ async function prepare(settings: NodeSettings) {
   const stop = new AbortController();
   for (const name of ['SIGTERM', 'SIGINT']) process.once(name, () => stop.abort());
   const { signal } = stop;
-  const context = await nodeContextFrom(settings, { progress: (message) => log.debug(message), signal });
+  const context = await nodeContextFrom(settings, {
+    progress: (message) => log.debug(message),
+    onWaiting(message) {
+      log.warn(message);
+      showStatus(message);
+    },
+    signal,
+  });
   // Bad settings stop the daemon now. Everything after this is waited out.
   await context.api();
   // The variable is the one that systemd itself reads.
