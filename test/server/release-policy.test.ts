@@ -5,6 +5,7 @@ import { releasePin } from '../../src/server/domain/cards.js';
 import { setPolicy } from '../../src/server/domain/release/policy.js';
 import { ROUTES } from '../../src/server/http/routes.js';
 import { softwareCard, tokenSigner } from '../support/api.js';
+import { addOperator, enrol } from '../support/operators.js';
 import { onEachEngine } from '../support/postgres.js';
 import { until } from '../support/processes.js';
 import { releaseOf } from '../support/release.js';
@@ -174,6 +175,41 @@ onEachEngine('release policy', (engine) => {
       if (policy) await release.setPolicy(card, policy);
     }
     expect((await release.pin(card)).status).toBe(200);
+  });
+
+  it('takes an admin and a code to loosen, also by way of removal, and no code to tighten or deny', async () => {
+    const [approver, admin] = [await addOperator(server, 'approver'), await addOperator(server, 'admin')];
+    const apps = new Map([
+      [approver, await enrol(server, approver)],
+      [admin, await enrol(server, admin)],
+    ]);
+    const card = await server.register();
+    async function send(who, method, path, body, code) {
+      const reply = await server.request(method, path, {
+        as: who.signer,
+        body,
+        code: code && apps.get(who).next(),
+      });
+      return reply.body?.reason ?? reply.status;
+    }
+    const set = (who, policy, code) => send(who, 'PUT', `${card.path}/policy`, { policy }, code);
+    expect([await set(approver, 'auto'), await set(approver, 'approval')]).toEqual(['RoleTooLow', 200]);
+    const id = await release.ask(card);
+    for (const path of ['/requests', `/requests/${id}`]) {
+      const decide = (state) => send(approver, 'PATCH', path, { state, ids: [id] });
+      expect([await decide('ACCEPTED'), await decide('DENIED')]).toEqual(['CodeRequired', 200]);
+    }
+    expect(await set(approver, 'locked')).toBe(200);
+    for (const step of [() => {}, remove, restore]) {
+      await step(card);
+      for (const policy of ['approval', 'auto', 'default'])
+        expect([await set(approver, policy), await set(admin, policy)]).toEqual([
+          'RoleTooLow',
+          'CodeRequired',
+        ]);
+    }
+    expect(await release.pin(card)).toMatchObject(LOCKED);
+    expect([await set(admin, 'auto', 'with a code'), (await release.pin(card)).status]).toEqual([200, 200]);
   });
 
   it('answers the right PIN as it does a wrong one', async () => {
