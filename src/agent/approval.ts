@@ -69,6 +69,7 @@ async function awaitDecision(context: NodeContext, { card, id }: Pending, isRepe
   let isCutOff = false;
   if (isRepeat) await clock.sleep(PAUSE_MS, signal);
   for (;;) {
+    const started = clock.now();
     try {
       const request = await api.release.getRequest(
         id,
@@ -85,7 +86,7 @@ async function awaitDecision(context: NodeContext, { card, id }: Pending, isRepe
       if (!isCutOff) context.progress(`Still waiting, but ${explain(error)}`);
       isCutOff = true;
     }
-    await clock.sleep(PAUSE_MS, signal);
+    if (clock.now() - started < PAUSE_MS) await clock.sleep(PAUSE_MS, signal);
   }
 }
 
@@ -109,7 +110,6 @@ export function waitingForApproval(
     });
 
   async function lock<T>(job: () => Promise<T>, giveUp?: AbortSignal): Promise<T> {
-    const signal = AbortSignal.any([giveUp, context.signal].filter((each) => each !== undefined));
     for (let awaited: string | undefined; ; ) {
       const { outcome, pending } = await attempt(job);
       if (!pending) return resultOf(outcome);
@@ -118,6 +118,7 @@ export function waitingForApproval(
         onWaiting(`Waiting for an operator to approve request ${id} of card ${card.guid}`);
       const isRepeat = id === awaited;
       announced = awaited = id;
+      const signal = AbortSignal.any([giveUp, context.signal].filter((each) => each !== undefined));
       try {
         await awaitDecision({ ...context, signal, progress: onWaiting }, pending, isRepeat);
       } catch (error) {
