@@ -16,7 +16,10 @@ export class LockoutLog {
   /** `guid` is the card whose lock was met. */
   async record(origin: Caller, signer: Caller | undefined, guid: string, route: string): Promise<void> {
     const { ledger, clock } = this.services;
-    if (!this.#records.take(guid, clock.now())) return this.#counted.add(guid);
+    if (!this.#records.take(guid, clock.now())) {
+      this.#counted.add(guid);
+      return;
+    }
     const detail = { route, signed_as: signer && actorOf(signer) };
     const isNews = this.#announcements.take(guid, clock.now());
     await ledger.change(origin, async (change) => {
