@@ -50,13 +50,19 @@ onEachEngine('a database from before operators had control', (engine) => {
     await fleet.server.stop();
 
     const server = await startServerProcess({ folder, env: { KBMAPI_DATABASE: database } });
-    await server.process.waitFor(/"migrations":\["003-operators","004-release-policy"/);
+    await server.process.waitFor(
+      /"migrations":\["003-operators","004-release-policy","005-node-certificates"/,
+    );
     const release = releaseOf(server);
     const asAdmin = { as: server.operator };
     await server.ok('POST', `${gone.path}/restore`, asAdmin);
     const successor = await pollingNode(server, lost).replace(lost.token);
     for (const each of [card, gone, successor]) expect((await release.pin(each)).body.pin).toBe(each.pin);
     expect(await operatorOf(server).progress(fleet.second)).toMatchObject({ total: 3, done: 1 });
+
+    const cards = [{ guid: card.guid, cn_uuid: card.cn_uuid, fingerprint: card.signer.keyId }];
+    await server.ok('POST', '/vouches', { ...asAdmin, body: { cards } });
+    expect(await server.ok('GET', '/vouches', asAdmin)).toMatchObject(cards);
 
     const approver = await addOperator(server, 'approver');
     const app = await enrol(server, approver);
