@@ -169,7 +169,11 @@ it("lets whoever has the server's folder add an admin and reset an authenticator
   const [lost, fresh, newcomer] = [await addOperator(server, 'viewer'), operatorKey(), operatorKey()];
   await enrol(server, lost);
   expect(await kbmapi('add', 'rescue')).toMatchObject(failure('--key'));
-  expect(await kbmapi('add', 'rescue', '--key', scratchFile(newcomer.publicKey))).toMatchObject({ code: 0 });
+  expect(
+    await run('kbmapi', ['operator', 'add', 'rescue', '--key', '-', '--dir', server.dir], {
+      input: newcomer.publicKey,
+    }),
+  ).toMatchObject({ code: 0 });
   expect(await mayAdminister(newcomer)).toBe(200);
   expect((await kbmapi('add', lost.name, '--key', scratchFile(fresh.publicKey))).stderr).toContain(
     'reset-totp',

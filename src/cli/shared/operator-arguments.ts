@@ -15,10 +15,10 @@ export const operatorArgument = {
   },
 } as const;
 
+/** Not declared as an array, because yargs would then take `-` for the next flag. */
 export const keyFilesOption = {
-  type: 'string',
-  array: true,
   nargs: 1,
+  coerce: (paths: string | string[]) => [paths].flat().map(String),
   describe: 'A file with public keys, one to a line; - for standard input; may be repeated',
 } as const;
 

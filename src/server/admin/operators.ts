@@ -32,6 +32,6 @@ export function makeAdmin(options: AdminOptions, name: string, keys: string[]): 
   });
 }
 
-export function resetAuthenticator(options: AdminOptions, name: string): Promise<Operator> {
+export function resetAuthenticator(options: AdminOptions, name: string): Promise<void> {
   return change(options, (tx) => removeAuthenticator(tx, name));
 }

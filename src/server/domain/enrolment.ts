@@ -49,14 +49,13 @@ export async function confirmOffer(tx: Change, code: string): Promise<Operator |
   return describeOperator(tx.db, operator);
 }
 
-export async function removeAuthenticator(tx: Change, name: string): Promise<Operator> {
+export async function removeAuthenticator(tx: Change, name: string): Promise<void> {
   requireSelfOrAdmin(tx.caller, name);
   const operator = await describeOperator(tx.db, name);
-  if (!(await findAuthenticator(tx.db, name))) return operator;
+  if (!(await findAuthenticator(tx.db, name))) return;
   // These would otherwise gain all that the authenticator kept from them.
   if (operator.enrolled !== null)
     await revokeTokensOf(tx, name, 'authenticator removed', ({ role }) => role !== 'viewer');
   await deleteAuthenticator(tx.db, name);
   tx.record('totp.remove', name);
-  return { ...operator, enrolled: null };
 }
