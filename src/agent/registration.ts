@@ -39,7 +39,7 @@ export async function findRegisteredCard(
   for (const guids of [inspected.flatMap(cardsNamedBy), atHand.flatMap(({ value }) => value ?? [])]) {
     const found: Registered[] = [];
     for (const guid of new Set(guids)) {
-      const record = await api.getCard(guid);
+      const record = await api.getCard(guid, { signal: context.signal });
       const card = record && new NodeCard(context, identityOf(record));
       if (record && card && (await card.isPresent())) found.push({ card, record });
     }
@@ -54,7 +54,7 @@ export async function findRegisteredCard(
   return undefined;
 }
 
-function notRegistered(): KbmError {
+export function notRegistered(): KbmError {
   return new KbmError('CardUnknown', 'the server knows none of the cards that are here', {
     hint: "An operator can look for them with 'kbmctl pivtoken history'.",
   });

@@ -36,6 +36,10 @@ const NODE_SETTINGS = {
     env: ['KBM_LOG_LEVEL'],
     default: 'info' as const,
   },
+  certificatePem: { type: path, env: ['KBM_CERTIFICATE_PEM'] },
+  certificatePkcs12: { type: path, env: ['KBM_CERTIFICATE_PKCS12'] },
+  certificatePasswordFile: { type: path, env: ['KBM_CERTIFICATE_PASSWORD_FILE'] },
+  certificateGroupReadable: { type: boolean, env: ['KBM_CERTIFICATE_GROUP_READABLE'], default: false },
 };
 
 export type NodeSettings = SettingsOf<typeof NODE_SETTINGS>;

@@ -3,6 +3,7 @@ import {
   createCipheriv,
   createHmac,
   createPublicKey,
+  hash,
   type KeyObject,
   pbkdf2Sync,
   sign,
@@ -79,8 +80,9 @@ function encryptKey(key: KeyObject, password: string, random: Random): Buffer {
 /** RFC 7292, appendix B.2, for a MAC key of one hash's length. */
 function macKey(password: string, salt: Buffer): Buffer {
   const inBlocks = (bytes: Buffer) => Buffer.alloc(Math.ceil(bytes.length / 64) * 64, bytes);
-  let key: Buffer = Buffer.concat([Buffer.alloc(64, 3), inBlocks(salt), inBlocks(bmp(`${password}\0`))]);
-  for (let round = 0; round < ITERATIONS; round++) key = sha256(key);
+  const key = sha256(Buffer.concat([Buffer.alloc(64, 3), inBlocks(salt), inBlocks(bmp(`${password}\0`))]));
+  // In place: a hash object and a buffer for each round left kbmd a third larger.
+  for (let round = 1; round < ITERATIONS; round++) key.write(hash('sha256', key, 'hex'), 'hex');
   return key;
 }
 

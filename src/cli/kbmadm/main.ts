@@ -4,6 +4,7 @@ import { forbidCoreDumps } from '../../common/native.js';
 import { nodeOptions } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
 import { cardCommands } from './card.js';
+import { certCommand } from './cert.js';
 import { eboxCommands } from './ebox.js';
 import { enrollCommands } from './enroll.js';
 import { lifecycleCommands } from './lifecycle.js';
@@ -18,6 +19,7 @@ const COMMANDS = [
   unlockCommand,
   statusCommand,
   lifecycleCommands,
+  certCommand,
   recoverCommands,
   recoveryCommands,
   templateCommands,

@@ -103,7 +103,10 @@ const unvouch = command({
   options: (parser) => parser.positional('guid', { ...GUID, demandOption: true }).option('json', jsonOption),
   async run(argv) {
     const withdrawn = await (await connect(argv, 'operator')).certificates.withdrawVouch(argv.guid);
-    if (argv.json) return printJson(withdrawn, 0);
+    if (argv.json) {
+      printJson(withdrawn, 0);
+      return;
+    }
     print(`Withdrew the vouch for card ${withdrawn.guid} in node ${withdrawn.cn_uuid}.`);
     if (withdrawn.certified_until) print(`Its last certificate is valid until ${withdrawn.certified_until}.`);
   },

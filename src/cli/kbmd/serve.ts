@@ -10,6 +10,7 @@ import { printable } from '../../common/text.js';
 import { runCommand } from '../../volume/runner.js';
 import type { Volume } from '../../volume/volume.js';
 import { nodeContextFrom, nodeVolumes } from '../shared/node.js';
+import { certificateRenewal } from './certificate.js';
 
 const showStatus = (status: string) => notifyServiceManager(`STATUS=${printable(status)}`);
 
@@ -52,6 +53,7 @@ async function prepare(settings: NodeSettings) {
 
 export async function serve(settings: NodeSettings): Promise<void> {
   const { log, context, crypttab, isOursToOpen } = await prepare(settings);
+  const keepCertificate = certificateRenewal(settings, log);
   const keys = new KeySocket(context, {
     crypttab,
     timeout: settings.bootTimeout,
@@ -63,7 +65,7 @@ export async function serve(settings: NodeSettings): Promise<void> {
   if (socket) await keys.listen(socket);
   log.info('started');
   notifyServiceManager('READY=1');
-  await runDaemon(
+  const daemon = runDaemon(
     { ...context, lock: keys.lockWhenIdle },
     {
       log,
@@ -72,6 +74,7 @@ export async function serve(settings: NodeSettings): Promise<void> {
       showStatus,
     },
   );
+  await Promise.all([daemon, keepCertificate(context)]);
   log.info('stopped');
 }
 
