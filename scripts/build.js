@@ -1,7 +1,7 @@
 // Builds dist/. Type errors are `npm run lint`'s job. With --quick, the library's declarations are left out.
 import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
 
@@ -16,6 +16,23 @@ function buildLibrary() {
   );
   return build({ ...common, entryPoints: sources.map((path) => join('src', path)) });
 }
+
+/** yargs lays out its help on every run, and string-width's Unicode tables took longer than all the rest of it. */
+const lazyStringWidth = {
+  name: 'lazy-string-width',
+  setup({ onResolve, onLoad }) {
+    const namespace = 'lazy';
+    onResolve({ filter: /^string-width$/, namespace: 'file' }, ({ resolveDir }) => ({
+      path: relative('.', resolveDir),
+      namespace,
+    }));
+    onLoad({ filter: /./, namespace }, ({ path }) => ({
+      resolveDir: path,
+      contents: `export default (text, options) =>
+        typeof text === 'string' && /^[ -~]*$/.test(text) ? text.length : require('string-width').default(text, options);`,
+    }));
+  },
+};
 
 /** Bundled, because finding and reading hundreds of modules was most of the time that an unlock took. */
 function buildCommands() {
@@ -32,6 +49,9 @@ function buildCommands() {
     banner: {
       js: 'import{createRequire as __createRequire}from"node:module";const require=__createRequire(import.meta.url);',
     },
+    plugins: [lazyStringWidth],
+    // As literals, these are compiled with the file even if they never run.
+    supported: { 'regexp-unicode-property-escapes': false, 'regexp-set-notation': false },
     minifyWhitespace: true,
     legalComments: 'none',
     metafile: true,
@@ -40,7 +60,7 @@ function buildCommands() {
 
 function writeLicences({ inputs }) {
   const folders = new Set(
-    Object.keys(inputs).flatMap((path) => /^.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []),
+    Object.keys(inputs).flatMap((path) => /^(?!lazy:).*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []),
   );
   const notices = [...folders].sort().map((folder) => {
     const { name, version, license } = readJson(join(folder, 'package.json'));
