@@ -7,6 +7,9 @@ import { build } from 'esbuild';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const readJson = (path) => JSON.parse(readFileSync(path, 'utf8'));
+const KBMADM = 'src/cli/kbmadm/main.ts';
+/** As literals, these are compiled with their file even if they never run. */
+const LAZY_PATTERNS = { 'regexp-unicode-property-escapes': false, 'regexp-set-notation': false };
 const common = { outbase: 'src', outdir: 'dist', platform: 'node', target: 'node20', format: 'esm' };
 
 /** A file for each source file, importing its dependencies as usual. */
@@ -38,9 +41,9 @@ const lazyStringWidth = {
 function buildCommands() {
   return build({
     ...common,
-    entryPoints: Object.values(readJson('package.json').bin).map((path) =>
-      path.replace(/^dist(.*)js$/, 'src$1ts'),
-    ),
+    entryPoints: Object.values(readJson('package.json').bin)
+      .map((path) => path.replace(/^dist(.*)js$/, 'src$1ts'))
+      .map((path) => (path === KBMADM ? { in: 'src/cli/kbmadm/program.ts', out: 'chunks/kbmadm' } : path)),
     bundle: true,
     splitting: true,
     chunkNames: 'chunks/[name]-[hash]',
@@ -50,12 +53,37 @@ function buildCommands() {
       js: 'import{createRequire as __createRequire}from"node:module";const require=__createRequire(import.meta.url);',
     },
     plugins: [lazyStringWidth],
-    // As literals, these are compiled with the file even if they never run.
-    supported: { 'regexp-unicode-property-escapes': false, 'regexp-set-notation': false },
+    supported: LAZY_PATTERNS,
     minifyWhitespace: true,
     legalComments: 'none',
     metafile: true,
   });
+}
+
+/**
+ * All of a plain unlock in one file: as ES modules it was 46, and Node 20 takes milliseconds over each.
+ * Packages stay outside, since an unlock loads them only when something is unusual.
+ */
+async function buildKbmadm() {
+  const program = {
+    name: 'program',
+    setup: ({ onResolve }) =>
+      onResolve({ filter: /^\.\/program\.js$/ }, () => ({ path: '../../chunks/kbmadm.js', external: true })),
+  };
+  await build({
+    ...common,
+    entryPoints: [KBMADM],
+    format: 'cjs',
+    bundle: true,
+    packages: 'external',
+    plugins: [program],
+    // As if it lay two folders below the package's root, like every other built file.
+    banner: { js: '"use strict";const __url=require("node:url").pathToFileURL(__dirname).href;' },
+    define: { 'import.meta.url': '__url' },
+    supported: LAZY_PATTERNS,
+    minifyWhitespace: true,
+  });
+  writeFileSync('dist/cli/kbmadm/package.json', '{ "type": "commonjs" }\n');
 }
 
 function writeLicences({ inputs }) {
@@ -79,6 +107,6 @@ function writeDeclarations() {
 }
 
 rmSync('dist', { recursive: true, force: true });
-const [, { metafile }] = await Promise.all([buildLibrary(), buildCommands()]);
+const [, { metafile }] = await Promise.all([buildLibrary(), buildCommands(), buildKbmadm()]);
 writeLicences(metafile);
 if (!process.argv.includes('--quick')) writeDeclarations();

@@ -1,7 +1,7 @@
-import { once } from 'node:events';
-import { Agent as PlainAgent, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
+import { type EventEmitter, once } from 'node:events';
+import http, { Agent as PlainAgent, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
 import https from 'node:https';
-import got from 'got';
+import type { Readable } from 'node:stream';
 import type { Clock } from '../common/clock.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { VERSION } from '../common/package.js';
@@ -15,6 +15,8 @@ const POOLING = { keepAlive: true, keepAliveMsecs: 15_000, timeout: 30_000 };
 const FRESH_MILLISECONDS = 1000;
 /** Smaller differences are the Date header's rounding and the network's delay. */
 const SKEW_MILLISECONDS = 30_000;
+
+const HEADERS = { accept: 'application/json', 'accept-version': '~1', 'user-agent': `kbm/${VERSION}` };
 
 const REASONS: Record<string, string> = {
   ECONNREFUSED: 'connection refused',
@@ -60,11 +62,23 @@ function parseOrigin(text: string): string {
 }
 
 function toFailure(error: unknown): AttemptFailure {
+  if (error instanceof AttemptFailure) return error;
   if (error instanceof Error && error.cause instanceof AttemptFailure) return error.cause;
   const known = Object.entries(REASONS).find(([code]) => hasCode(error, code))?.[1];
   const code = error instanceof Error && 'code' in error ? String(error.code) : 'unknown';
   if (code.startsWith('HPE_')) return new AttemptFailure('BadReply', 'it does not speak HTTP');
   return new AttemptFailure('ServerUnreachable', known ?? `the connection failed (${code})`);
+}
+
+interface Opened {
+  response: IncomingMessage;
+  stream: Readable;
+}
+
+async function responseTo(request: EventEmitter): Promise<IncomingMessage> {
+  // Whoever reads the body sees its error. One that comes between readers must not end the process.
+  request.on('error', () => undefined);
+  return ((await once(request, 'response')) as [IncomingMessage])[0];
 }
 
 /** One server: its connections, whether it is up, and its time. */
@@ -100,7 +114,6 @@ export class Endpoint {
     signal?.throwIfAborted();
     const stop = new AbortController();
     const abort = () => stop.abort();
-    const stream = this.#open(request, stop.signal);
     const deadline = setTimeout(abort, timeout);
     signal?.addEventListener('abort', abort);
     const release = () => {
@@ -113,7 +126,11 @@ export class Endpoint {
       if (!stop.signal.aborted) throw toFailure(error);
       throw new AttemptFailure('ServerUnreachable', `no answer in ${timeout / 1000} s`);
     };
-    const [response] = (await once(stream, 'response').catch(fail)) as [IncomingMessage];
+    const opening =
+      request.method === 'GET' && request.body === undefined
+        ? this.#get(request, stop.signal)
+        : this.#openWithGot(request, stop.signal);
+    const { response, stream } = await opening.catch(fail);
     this.#heard(response);
 
     async function* body(): AsyncGenerator<Buffer> {
@@ -132,14 +149,30 @@ export class Endpoint {
     return { status: response.statusCode ?? 0, headers: response.headers, body: body() };
   }
 
-  #open({ method, target, headers, body }: Omit<Exchange, 'timeout'>, signal: AbortSignal) {
+  /** A boot sends nothing else, and loading got would take longer than its requests do. */
+  async #get({ target, headers }: Omit<Exchange, 'timeout'>, signal: AbortSignal): Promise<Opened> {
+    const options: AbortableRequest = {
+      headers: { ...HEADERS, ...headers },
+      signal,
+      abortConnecting: signal,
+    };
+    const request = this.url.startsWith('https:')
+      ? https.get(this.url + target, { ...options, agent: this.#agent.https })
+      : http.get(this.url + target, { ...options, agent: this.#agent.http });
+    const response = await responseTo(request);
+    return { response, stream: response };
+  }
+
+  async #openWithGot(
+    { method, target, headers, body }: Omit<Exchange, 'timeout'>,
+    signal: AbortSignal,
+  ): Promise<Opened> {
+    const { default: got } = await import('got');
     const stream = got.stream(this.url + target, {
       method,
       body,
       headers: {
-        accept: 'application/json',
-        'accept-version': '~1',
-        'user-agent': `kbm/${VERSION}`,
+        ...HEADERS,
         'content-type': body === undefined ? undefined : 'application/json',
         ...headers,
       },
@@ -154,9 +187,8 @@ export class Endpoint {
       throwHttpErrors: false,
     });
     // got leaves the request open for writing where the method could have a body.
-    if (body === undefined && method !== 'GET') stream.end();
-    // Whoever reads the stream sees its error. One that comes between readers must not end the process.
-    return stream.on('error', () => undefined);
+    if (body === undefined) stream.end();
+    return { response: await responseTo(stream), stream };
   }
 
   #heard({ headers, socket }: IncomingMessage): void {

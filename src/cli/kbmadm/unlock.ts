@@ -7,6 +7,13 @@ import { jsonOption } from '../shared/run.js';
 import { type GlobalFlags, openNode } from './context.js';
 import { reportFailures } from './failures.js';
 
+export interface UnlockFlags extends GlobalFlags {
+  volumes: string[] | undefined;
+  check: boolean | undefined;
+  'print-key': boolean | undefined;
+  json: boolean | undefined;
+}
+
 const WORDS = { opened: 'Opened', 'already open': 'Already open:', checked: 'The card opens' };
 
 async function printKey(flags: GlobalFlags, named: string[] | undefined): Promise<void> {
@@ -19,6 +26,25 @@ async function printKey(flags: GlobalFlags, named: string[] | undefined): Promis
   const [volume, ...others] = await node.volumes(named);
   if (!volume || others.length > 0) throw new UsageError('--print-key takes exactly one volume');
   process.stdout.write(await fetchKey(node.context, volume));
+}
+
+export async function runUnlock(flags: UnlockFlags): Promise<void> {
+  if (flags['print-key']) return printKey(flags, flags.volumes);
+  const node = await openNode(flags);
+  const volumes = await node.volumes(flags.volumes);
+  if (volumes.length === 0) throw noVolumes();
+  const results = await unlock(node.context, volumes, { check: flags.check });
+  for (const { volume, outcome } of results)
+    if (outcome !== 'failed') tell(`${WORDS[outcome]} ${volume.name}`);
+  reportFailures(results.filter((result) => result.outcome === 'failed'));
+  if (!flags.json) return;
+  printJson(
+    results.map((result) => ({
+      volume: result.volume.name,
+      outcome: result.outcome,
+      error: result.outcome === 'failed' ? explain(result.error) : null,
+    })),
+  );
 }
 
 export function unlockCommand(parser: Argv<GlobalFlags>): void {
@@ -37,23 +63,6 @@ export function unlockCommand(parser: Argv<GlobalFlags>): void {
         .option('json', jsonOption)
         .example('$0 unlock /dev/sdb --check', 'See whether the next boot will work')
         .example('$0 unlock file:app.ebox --print-key | app', ''),
-    async (flags) => {
-      if (flags['print-key']) return printKey(flags, flags.volumes);
-      const node = await openNode(flags);
-      const volumes = await node.volumes(flags.volumes);
-      if (volumes.length === 0) throw noVolumes();
-      const results = await unlock(node.context, volumes, { check: flags.check });
-      for (const { volume, outcome } of results)
-        if (outcome !== 'failed') tell(`${WORDS[outcome]} ${volume.name}`);
-      reportFailures(results.filter((result) => result.outcome === 'failed'));
-      if (!flags.json) return;
-      printJson(
-        results.map((result) => ({
-          volume: result.volume.name,
-          outcome: result.outcome,
-          error: result.outcome === 'failed' ? explain(result.error) : null,
-        })),
-      );
-    },
+    (flags) => runUnlock(flags),
   );
 }

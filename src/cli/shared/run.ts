@@ -1,4 +1,4 @@
-import yargs, { type Argv } from 'yargs';
+import type { Argv } from 'yargs';
 import { hasCode, KbmError, messageOf, UsageError } from '../../common/errors.js';
 import { VERSION } from '../../common/package.js';
 import { tell } from './output.js';
@@ -19,18 +19,8 @@ function refuseRepeatedFlags(argv: Record<string, unknown>, parser: Argv): void 
   if (repeated) throw new UsageError(`--${repeated} may be given only once`);
 }
 
-/** Runs one executable: help, version, completion, error printing and exit codes are the same in all of them. */
-export async function runProgram(
-  program: string,
-  define: (parser: Argv) => Argv<unknown>,
-  report: (error: unknown) => void = (error) => reportError(program, error),
-): Promise<void> {
-  process.stdout.on('error', (error) => {
-    // The reader has what it wanted, as with `| head`.
-    if (hasCode(error, 'EPIPE')) process.exit();
-    report(error);
-    process.exit(1);
-  });
+async function newParser(program: string): Promise<Argv> {
+  const { default: yargs } = await import('yargs');
   const parser = yargs(process.argv.slice(2));
   parser
     .scriptName(program)
@@ -53,13 +43,37 @@ export async function runProgram(
       if (error && error.name !== 'YError') throw error;
       throw new UsageError((message ?? messageOf(error)).replace(/\s+/g, ' ').trim());
     });
+  return parser;
+}
+
+/** Error printing and exit codes are the same in every executable. */
+export async function runToExit(
+  program: string,
+  work: () => Promise<unknown>,
+  report: (error: unknown) => void = (error) => reportError(program, error),
+): Promise<void> {
+  process.stdout.on('error', (error) => {
+    // The reader has what it wanted, as with `| head`.
+    if (hasCode(error, 'EPIPE')) process.exit();
+    report(error);
+    process.exit(1);
+  });
   try {
-    await define(parser).parseAsync();
+    await work();
   } catch (error) {
     report(error);
     if (error instanceof UsageError && !error.hint) tell(`See '${program} --help'.`);
     process.exitCode = error instanceof UsageError ? 2 : 1;
   }
+}
+
+/** Runs one executable, with the help, version and completion that all of them have. */
+export function runProgram(
+  program: string,
+  define: (parser: Argv) => Argv<unknown>,
+  report?: (error: unknown) => void,
+): Promise<void> {
+  return runToExit(program, async () => define(await newParser(program)).parseAsync(), report);
 }
 
 /** For a positional that may be `-`, which yargs drops unless the argument is declared to take exactly one value. */
