@@ -21,8 +21,28 @@ const LOCK_RETRY_MS = 5;
 const LOCK_ATTEMPTS = 12_000;
 const OPEN_TIMEOUT_MS = 5000;
 
+/** kysely wakes every waiter for the one connection at each release, so 10,000 queries at once took 14 s. */
+class QueueingDriver extends SqliteDriver {
+  #lastTurn = Promise.resolve();
+  #endTurn: (() => void) | undefined;
+
+  override async acquireConnection(): Promise<DatabaseConnection> {
+    const earlier = this.#lastTurn;
+    let endTurn: (() => void) | undefined;
+    this.#lastTurn = new Promise((resolve) => (endTurn = resolve));
+    await earlier;
+    this.#endTurn = endTurn;
+    return super.acquireConnection();
+  }
+
+  override async releaseConnection(): Promise<void> {
+    await super.releaseConnection();
+    this.#endTurn?.();
+  }
+}
+
 /** Takes the write lock at the start, and waits for another process without stopping the event loop. */
-class WritingDriver extends SqliteDriver {
+class WritingDriver extends QueueingDriver {
   override async beginTransaction(connection: DatabaseConnection): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       try {
@@ -89,7 +109,7 @@ export async function openSqlite(path: string, create: boolean): Promise<Store> 
   const writing = connect(path);
   writing.pragma('busy_timeout = 0');
   const reading = connect(path);
-  const reader = wrap(reading, SqliteDriver);
+  const reader = wrap(reading, QueueingDriver);
   return {
     engine: 'sqlite',
     name: path,
