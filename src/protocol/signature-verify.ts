@@ -1,4 +1,11 @@
-import { createHash, createHmac, type KeyObject, timingSafeEqual, verify } from 'node:crypto';
+import {
+  createHash,
+  createHmac,
+  hash as hashOnce,
+  type KeyObject,
+  timingSafeEqual,
+  verify,
+} from 'node:crypto';
 import { KbmError } from '../common/errors.js';
 import {
   headerValue,
@@ -24,6 +31,9 @@ export interface SignedRequest {
   /** The Digest header, if the signature covers it. */
   digest: string | undefined;
 }
+
+/** The part of it that a key is needed to check. */
+type Signed = Pick<SignedRequest, 'algorithm' | 'covered' | 'signature' | 'text'>;
 
 /** What is needed to let a verified signature work only once. */
 export interface ReplayIdentity {
@@ -91,10 +101,7 @@ export function digestMatches({ digest }: SignedRequest, body: Uint8Array | stri
     if (hash && claims.has(hash)) return false;
     if (hash) claims.set(hash, value);
   }
-  return (
-    claims.size > 0 &&
-    [...claims].every(([hash, value]) => createHash(hash).update(body).digest('base64') === value)
-  );
+  return claims.size > 0 && [...claims].every(([hash, value]) => hashOnce(hash, body, 'base64') === value);
 }
 
 /** The header may choose among the SHA-2 hashes. It never chooses the family: it can only disagree with the key. */
@@ -104,7 +111,7 @@ function chooseHash({ family, hash }: Scheme, algorithm: string | undefined): st
   return HASHES.find((each) => algorithm === `${family}-${each}`);
 }
 
-function hmacMatches({ text, signature }: SignedRequest, hash: string, secret: Uint8Array): boolean {
+function hmacMatches({ text, signature }: Signed, hash: string, secret: Uint8Array): boolean {
   const expected = createHmac(hash, secret).update(text).digest();
   return secret.length > 0 && expected.length === signature.length && timingSafeEqual(expected, signature);
 }
@@ -121,13 +128,13 @@ const replayId = (text: Buffer, unique: Buffer) =>
   createHash('sha256').update(text).update('\n\n').update(unique).digest();
 
 /** The `id` that an ECDSA signature would have if it verified, for spending one whose key is not known. */
-export function unverifiedReplayId({ text, signature }: SignedRequest): Buffer | undefined {
+export function unverifiedReplayId({ text, signature }: Signed): Buffer | undefined {
   // Anyone can turn (r, s) into (r, n - s), so s is left out. OpenSSL accepts only the one DER encoding of r.
   const r = ecdsaR(signature);
   return r && replayId(text, r);
 }
 
-function replayIdentity(signed: SignedRequest, { family }: Scheme): ReplayIdentity {
+function replayIdentity(signed: Signed, { family }: Scheme): ReplayIdentity {
   const ecdsaId = family === 'ecdsa' ? unverifiedReplayId(signed) : undefined;
   return {
     id: ecdsaId ?? replayId(signed.text, signed.signature),
@@ -136,10 +143,7 @@ function replayIdentity(signed: SignedRequest, { family }: Scheme): ReplayIdenti
 }
 
 /** Undefined unless `key` made the signature. It is a public key, or the raw bytes of an HMAC secret. */
-export function verifySignature(
-  signed: SignedRequest,
-  key: KeyObject | Uint8Array,
-): ReplayIdentity | undefined {
+export function verifySignature(signed: Signed, key: KeyObject | Uint8Array): ReplayIdentity | undefined {
   const scheme = key instanceof Uint8Array ? HMAC : schemeOf(key);
   const hash = scheme && chooseHash(scheme, signed.algorithm);
   if (!scheme || !hash) return undefined;

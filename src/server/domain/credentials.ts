@@ -1,7 +1,6 @@
 // Whose signature is it? The answer is provisional: the ledger confirms it under the write lock.
-import { BoundedCache } from '../../common/bounded-cache.js';
 import { sha256 } from '../../common/bytes.js';
-import { formatSshKey, parseSshKey } from '../../common/ssh-key.js';
+import { formatSshKey } from '../../common/ssh-key.js';
 import { operatorTokenId } from '../../protocol/operator-token.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../protocol/signature-verify.js';
@@ -18,8 +17,8 @@ import { openRecord, retriableReplacement } from './history.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
 import { isUnexpired } from './token-rules.js';
+import { Verifier } from './verifier.js';
 
-const CACHED_KEYS = 10_000;
 const GUIDS_PER_READ = 256;
 /** Tried in turn when the keyId names none. Triton never read the keyId, so a client may send anything. */
 const UNNAMED_OPERATOR_KEYS = 8;
@@ -31,12 +30,12 @@ export interface Proof {
 
 export class Credentials {
   readonly #services: Services;
-  /** By the key's own text, so that nothing in it can go stale. */
-  readonly #keys = new BoundedCache(CACHED_KEYS, parseSshKey);
+  readonly #verifier: Verifier;
   #read: { guids: string[]; keys: Promise<Map<string, string>> } | undefined;
 
   constructor(services: Services) {
     this.#services = services;
+    this.#verifier = new Verifier(services);
   }
 
   /** The 9e key of a live card. Requests that arrive together share one query. */
@@ -53,8 +52,8 @@ export class Credentials {
     return (await this.#read.keys).get(guid);
   }
 
-  card(signed: SignedRequest, guid: string, authKey: string): Proof | undefined {
-    const replay = verifySignature(signed, this.#keys.get(authKey));
+  async card(signed: SignedRequest, guid: string, authKey: string): Promise<Proof | undefined> {
+    const replay = await this.#verifier.verify(signed, authKey);
     return replay && { identity: { kind: 'card', guid, authKey }, replay };
   }
 
@@ -70,7 +69,7 @@ export class Credentials {
     const db = this.#services.store.reader;
     const named = await findOperatorKey(db, signed.keyId.replace(/^.*\/keys\/|MD5:/g, ''));
     for (const key of named ? [named] : await oldestOperatorKeys(db, UNNAMED_OPERATOR_KEYS)) {
-      const replay = verifySignature(signed, this.#keys.get(key.public_key));
+      const replay = await this.#verifier.verify(signed, key.public_key);
       if (replay) return { identity: keyIdentity(key), replay };
     }
     return undefined;

@@ -130,7 +130,7 @@ export class Authenticator {
   async #prove(signed: SignedRequest, { route, guid, newCard }: Claim, authKey: string | undefined) {
     for (const kind of route.credentials) {
       let proof: Proof | undefined;
-      if (kind === 'card' && authKey) proof = this.#credentials.card(signed, guid, authKey);
+      if (kind === 'card' && authKey) proof = await this.#credentials.card(signed, guid, authKey);
       else if (kind === 'new-card' && newCard) proof = this.#credentials.newCard(signed, newCard);
       else if (kind === 'token') proof = await this.#credentials.token(signed, guid, authKey);
       else if (kind === 'operator') proof = await this.#credentials.operator(signed);

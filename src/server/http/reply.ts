@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { pipeline } from 'node:stream/promises';
 import type { ServerResponse } from 'node:http';
 import { hasCode } from '../../common/errors.js';
@@ -29,7 +29,7 @@ export function render({ headers, body, text, lines }: Reply, { requestId, now, 
   if (content !== undefined) {
     all['Content-Type'] = text === undefined ? 'application/json' : 'text/plain; charset=utf-8';
     all['Content-Length'] = String(Buffer.byteLength(content));
-    all['Content-MD5'] = createHash('md5').update(content).digest('base64');
+    all['Content-MD5'] = hash('md5', content, 'base64');
   }
   return { headers: Object.assign(all, headers), content };
 }
