@@ -1,4 +1,4 @@
-import { KbmError } from '../../common/errors.js';
+import { hasCode, KbmError } from '../../common/errors.js';
 import { cannotHoldEbox, newKeyRejected, nothingStaged, stagedKeyInUse, wrongKey } from '../errors.js';
 import type { CommandRunner } from '../runner.js';
 import { decodeEboxes } from '../stored-eboxes.js';
@@ -42,6 +42,9 @@ function entriesFor(layout: Layout, key: Buffer): Entry[] {
   ];
 }
 
+const isUntidy = ({ staged, retired }: Layout) =>
+  retired.length > 0 || staged?.planned !== undefined || staged?.slot !== undefined;
+
 export class LuksVolume implements Volume {
   readonly name: string;
   readonly canChangeKey = true;
@@ -64,15 +67,13 @@ export class LuksVolume implements Volume {
     if (!header) return describeContents(this.device, this.run);
     if (isUnfinishedFormat(header))
       return { contents: 'blank', description: 'an unfinished format', foreign: [], untidy: false };
-    const { active, staged, retired, pivyEboxes } = readLayout(this.name, header);
+    const layout = readLayout(this.name, header);
+    const { active, staged, pivyEboxes } = layout;
     return {
       contents: 'encrypted',
       description: 'a LUKS2 volume',
       ...decodeEboxes(this.name, { active: active?.ebox, staged: staged?.ebox, foreign: pivyEboxes }),
-      untidy:
-        retired.length > 0 ||
-        staged?.planned !== undefined ||
-        (active !== undefined && active.slot === undefined),
+      untidy: isUntidy(layout) || (active !== undefined && active.slot === undefined),
     };
   }
 
@@ -185,12 +186,19 @@ export class LuksVolume implements Volume {
     const layout = await this.findLayout();
     if (!layout) return;
     const { staged, retired } = layout;
-    if (retired.length === 0 && !staged?.planned) return;
+    if (!isUntidy(layout)) return;
     checkWritable(this.name, layout);
-    if (!(await this.accepts(currentKey))) throw wrongKey(this.name);
+    try {
+      await this.requireLastingKey(layout, currentKey);
+    } catch (error) {
+      if (!hasCode(error, 'StagedKeyInUse')) throw error;
+      return this.activate(currentKey, currentKey);
+    }
     await this.remove(retired);
-    // Binds the planned slot if it was added, and drops the plan.
-    if (staged?.planned) await this.cryptsetup.replaceToken({ ...staged, planned: undefined });
+    // The activation may have been called off, and then the staged holders must not keep a way in.
+    if (staged?.slot !== undefined) await this.cryptsetup.killSlot(staged.slot);
+    if (staged?.planned)
+      await this.cryptsetup.replaceToken({ ...staged, slot: undefined, planned: undefined });
   }
 
   async forget(): Promise<void> {
