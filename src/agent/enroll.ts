@@ -9,6 +9,9 @@ import { eboxesOf, isSameCard, Keyring, type WorkingKey } from './keyring.js';
 import { eboxSize } from './node-ebox.js';
 import { provisionCard, requireRecoveryConfiguration } from './provision.js';
 
+/** How an ebox fails that gives no key here. */
+const USELESS_EBOX = ['WrongKey', 'WrongCard', 'CardUnknown', 'NoPrimary', 'DamagedEbox'];
+
 export interface EnrollOptions {
   /** Start afresh, destroying what the volume holds. */
   format: boolean;
@@ -76,8 +79,7 @@ async function keyDespiteEboxes(
   try {
     working = await keyring.keyOf(volume, state);
   } catch (error) {
-    const isUseless = hasCode(error, 'WrongKey', 'WrongCard', 'CardUnknown', 'NoPrimary', 'DamagedEbox');
-    const given = isUseless ? await options.existingKey(volume) : undefined;
+    const given = hasCode(error, ...USELESS_EBOX) ? await options.existingKey(volume) : undefined;
     if (!given) throw error;
     const key = await acceptedKey(volume, given);
     if (state.active && !hasCode(error, 'WrongKey')) await takeOver();
@@ -159,6 +161,21 @@ async function carryOut(
   await converger.converge(volume, sealed, target);
 }
 
+/** A dataset is never formatted twice. One that is sealed to the card at hand is the work of an earlier run. */
+async function checkFormat(context: NodeContext, planned: Plan, size: number): Promise<void> {
+  const { volume, state } = planned;
+  try {
+    await volume.checkFormat(size);
+  } catch (refusal) {
+    if (!hasCode(refusal, 'VolumeExists') || !state.active) throw refusal;
+    await new Keyring(context).presentCard([state.active]).catch((error: unknown) => {
+      throw hasCode(error, ...USELESS_EBOX) ? refusal : error;
+    });
+    planned.format = false;
+    context.progress(`${volume.name} exists and is sealed to this card, so it is kept with what it holds`);
+  }
+}
+
 /** Provisions the card if it is new. Whatever can be refused is refused before the card or a volume is written. */
 export async function enroll(
   context: NodeContext,
@@ -169,10 +186,11 @@ export async function enroll(
   for (const volume of volumes) plans.push(await plan(volume, options));
   if ((await context.cards.readers()).length === 0) throw noCard(context.selector);
   const size = eboxSize((await requireRecoveryConfiguration(context)).template);
-  for (const { volume, state, format } of plans) {
-    if (!format && !state.active && !state.staged) await volume.checkRoom(size);
-    if (format) await volume.checkFormat(size);
-    if (format && state.contents !== 'blank') {
+  for (const planned of plans) {
+    const { volume, state } = planned;
+    if (planned.format) await checkFormat(context, planned, size);
+    else if (!state.active && !state.staged) await volume.checkRoom(size);
+    if (planned.format && state.contents !== 'blank') {
       await options.confirm(`${volume.name} holds ${state.description}. Destroy it?`);
     }
   }
