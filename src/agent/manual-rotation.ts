@@ -29,12 +29,36 @@ async function begin(context: NodeContext, volumes: Volume[]) {
   const steps: Step[] = [];
   for (const { volume, state } of inspected) {
     const working = await keyring.keyFrom(card, volume, state);
-    steps.push({ volume, key: working.key, state: await converger.settle(volume, working) });
+    // A cut may have left the former holders' key slot behind.
+    if ((await converger.settle(volume, working)).untidy) await volume.tidy(working.key);
+    steps.push({ volume, key: working.key, state: await volume.inspect() });
   }
   return { keyring, converger, steps };
 }
 
-async function issueToken(context: NodeContext, card: NodeCard, template: Template): Promise<Buffer> {
+/** A damaged ebox names none, and must not keep another from taking its place. */
+function tokenIn(ebox: Buffer | undefined): string | undefined {
+  try {
+    return ebox && tokenUuidOf(parseEbox(ebox));
+  } catch (error) {
+    if (error instanceof KbmError) return undefined;
+    throw error;
+  }
+}
+
+/** The token that is in force on every one of the volumes, if they agree. */
+function commonToken(states: VolumeState[]): string | undefined {
+  const [first, ...others] = states.map(({ active }) => tokenIn(active));
+  return others.every((other) => other === first) ? first : undefined;
+}
+
+/** A new token expires one that is not marked yet, and a cut may have left that one on the volumes. */
+async function obtainToken(
+  context: NodeContext,
+  card: NodeCard,
+  template: Template,
+  states: VolumeState[],
+): Promise<Buffer> {
   const api = await context.api();
   const { uuid } = configurationIds(encodeTemplate(template));
   if (!(await api.getConfiguration(uuid))) {
@@ -42,6 +66,14 @@ async function issueToken(context: NodeContext, card: NodeCard, template: Templa
       hint: "Add the template with 'kbmctl recovery add' first.",
     });
   }
+  const onDisk = states.flatMap(({ active, staged }) => [active, staged]).map(tokenIn);
+  const unfinished = (await api.listRecoveryTokens(card.guid, { signer: card.signer })).filter(
+    (each) => onDisk.includes(each.uuid) && !each.activated && !each.expired,
+  );
+  const begun = unfinished.find((each) => each.recovery_configuration === uuid)?.token;
+  if (begun) return Buffer.from(begun, 'base64');
+  const inForce = unfinished.find((each) => each.uuid === commonToken(states));
+  await markToken(context, card, inForce?.uuid, 'activated');
   const { token } = await api.createRecoveryToken(
     card.guid,
     { recovery_configuration: uuid },
@@ -57,10 +89,9 @@ async function issueToken(context: NodeContext, card: NodeCard, template: Templa
 async function markToken(
   context: NodeContext,
   card: NodeCard,
-  ebox: Buffer | undefined,
+  uuid: string | undefined,
   mark: 'staged' | 'activated',
 ) {
-  const uuid = ebox && tokenUuidOf(parseEbox(ebox));
   if (!uuid) return;
   const body = { [mark]: new Date(context.clock.now()).toISOString() };
   try {
@@ -84,20 +115,19 @@ export function addRecovery(context: NodeContext, volumes: Volume[], options: Ad
   return context.lock(async () => {
     const { converger, steps } = await begin(context, volumes);
     const { card } = converger;
+    const states = steps.map(({ state }) => state);
     const recipe = makeRecipe(
       options.template,
-      options.token ?? (await issueToken(context, card, options.template)),
+      options.token ?? (await obtainToken(context, card, options.template, states)),
     );
-    let ebox: Buffer | undefined;
     for (const { volume, state, key } of steps) {
       const sealed = await converger.stage(volume, state, key, recipe);
       const activate = options.activate === true || !state.active;
       if (activate) await volume.activate(key, sealed.key);
       context.progress(`${activate ? 'Activated' : 'Staged'} the new holders on ${volume.name}`);
-      ebox = sealed.ebox;
     }
     if (options.activate || !options.token)
-      await markToken(context, card, ebox, options.activate ? 'activated' : 'staged');
+      await markToken(context, card, recipe.tokenUuid, options.activate ? 'activated' : 'staged');
   });
 }
 
@@ -124,7 +154,11 @@ export function activateRecovery(context: NodeContext, volumes: Volume[]): Promi
       await volume.activate(key, newKey);
       context.progress(`Activated the staged holders on ${volume.name}`);
     }
-    await markToken(context, converger.card, (await steps[0]?.volume.inspect())?.active, 'activated');
+    const states = await Promise.all(steps.map(({ volume }) => volume.inspect()));
+    // Marking one token expires the one before, which a volume that had nothing staged still needs.
+    if (new Set(states.map(({ active }) => tokenIn(active))).size > 1)
+      context.progress("The volumes now differ. Run 'kbmadm recovery add' and activate again");
+    await markToken(context, converger.card, commonToken(states), 'activated');
   });
 }
 
