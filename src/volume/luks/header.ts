@@ -40,7 +40,10 @@ function text(bytes: Buffer, start: number, end = bytes.length): string {
 }
 
 const record = (value: unknown) => (isRecord(value) ? value : {});
-export const strings = (value: unknown) => (Array.isArray(value) ? value.map(String) : []);
+/** String and Number throw on some objects that JSON can hold. */
+const plain = (value: unknown) => (typeof value === 'object' ? undefined : value);
+export const numberOf = (value: unknown) => Number(plain(value));
+export const strings = (value: unknown) => (Array.isArray(value) ? value.map(plain).map(String) : []);
 const numbered = (value: unknown) =>
   Object.entries(record(value)).map(([id, entry]) => [Number(id), record(entry)] as const);
 
@@ -62,15 +65,15 @@ function parseCopy(copy: Buffer): Header | undefined {
     slots: numbered(metadata.keyslots).map(([id, slot]) => ({
       id,
       opensData: bound.includes(String(id)),
-      keyBytes: Number(slot.key_size),
+      keyBytes: numberOf(slot.key_size),
       kdf: record(slot.kdf),
-      areaOffset: Number(record(slot.area).offset),
-      areaSize: Number(record(slot.area).size),
+      areaOffset: numberOf(record(slot.area).offset),
+      areaSize: numberOf(record(slot.area).size),
     })),
     tokens: new Map(numbered(metadata.tokens)),
     size: copy.length,
     freeJsonBytes: copy.length - BINARY_BYTES - Buffer.byteLength(json) - 1,
-    slotsAreaSize: Number(config.keyslots_size),
+    slotsAreaSize: numberOf(config.keyslots_size),
     requirements: strings(record(config.requirements).mandatory),
   };
 }

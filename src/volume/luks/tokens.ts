@@ -3,7 +3,7 @@ import { KbmError } from '../../common/errors.js';
 import { isRecord } from '../../common/json.js';
 import { printable } from '../../common/text.js';
 import { damagedEbox } from '../errors.js';
-import { type Header, type KeySlot, strings } from './header.js';
+import { type Header, type KeySlot, numberOf, strings } from './header.js';
 
 export const TOKEN_TYPE = 'kbm-ebox';
 const TOKEN_VERSION = 1;
@@ -76,7 +76,7 @@ function parseToken(volume: string, header: Header, id: number, json: Record<str
   if (version !== TOKEN_VERSION || !state || typeof generation !== 'number')
     throw damagedEbox(volume, `token ${id} lacks its version, state or generation`);
   const planned = isRecord(json.planned)
-    ? { slot: Number(json.planned.slot), iterations: Number(json.planned.iterations) }
+    ? { slot: numberOf(json.planned.slot), iterations: numberOf(json.planned.iterations) }
     : undefined;
   const slot = bound[0] ?? header.slots.find((candidate) => isPlanned(candidate, planned))?.id;
   return {
