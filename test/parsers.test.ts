@@ -119,7 +119,7 @@ describe('LUKS2 header and token', () => {
     });
     return forAll(100, tokens, async (token) => {
       const layout = await read(headerOf(JSON.stringify(metadataWith(token))));
-      expect([layout[token.state]].flat()).toEqual([{ ...token, id: 3 }]);
+      expect([layout[token.state]].flat()).toEqual([{ ...token, id: 3, hasSeveralSlots: false }]);
       expect(layout.header.slots).toMatchObject([
         { id: 1, opensData: true, keyBytes: 64, areaSize: 258_048 },
       ]);

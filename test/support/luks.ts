@@ -24,8 +24,8 @@ export function imageFile(start: Buffer = Buffer.alloc(0), size = IMAGE_BYTES) {
 }
 
 /** The part of an image that holds its header and first key slots: a cheap snapshot, for `restoreImage` or `imageFile`. */
-export function saveImage(path, length = USED_BYTES) {
-  const [file, bytes] = [openSync(path, 'r'), Buffer.alloc(length)];
+export function saveImage(path, length = USED_BYTES, bytes = Buffer.alloc(length)) {
+  const file = openSync(path, 'r');
   readSync(file, bytes, 0, length, 0);
   closeSync(file);
   return bytes;

@@ -1,0 +1,3 @@
+import { sweepEveryPoint } from './every-point.js';
+
+sweepEveryPoint('rotation');
