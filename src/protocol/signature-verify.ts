@@ -127,20 +127,17 @@ function ecdsaR(signature: Buffer): Buffer | undefined {
 const replayId = (text: Buffer, unique: Buffer) =>
   createHash('sha256').update(text).update('\n\n').update(unique).digest();
 
-/** The `id` that an ECDSA signature would have if it verified, for spending one whose key is not known. */
-export function unverifiedReplayId({ text, signature }: Signed): Buffer | undefined {
-  // Anyone can turn (r, s) into (r, n - s), so s is left out. OpenSSL accepts only the one DER encoding of r.
-  const r = ecdsaR(signature);
-  return r && replayId(text, r);
-}
-
-function replayIdentity(signed: Signed, { family }: Scheme): ReplayIdentity {
-  const ecdsaId = family === 'ecdsa' ? unverifiedReplayId(signed) : undefined;
+/** `r` is that of an ECDSA signature. */
+function replayIdentity({ text, signature, covered }: Signed, r: Buffer | undefined): ReplayIdentity {
   return {
-    id: ecdsaId ?? replayId(signed.text, signed.signature),
-    repeatable: family !== 'ecdsa' && signed.covered.every((name) => DATE_HEADERS.includes(name)),
+    // Anyone can turn (r, s) into (r, n - s), so s is left out. OpenSSL accepts only the one DER encoding of r.
+    id: replayId(text, r ?? signature),
+    repeatable: !r && covered.every((name) => DATE_HEADERS.includes(name)),
   };
 }
+
+/** The identity that a signature would have if it verified, for spending one whose key is not known. */
+export const unverifiedIdentity = (signed: SignedRequest) => replayIdentity(signed, ecdsaR(signed.signature));
 
 /** Undefined unless `key` made the signature. It is a public key, or the raw bytes of an HMAC secret. */
 export function verifySignature(signed: Signed, key: KeyObject | Uint8Array): ReplayIdentity | undefined {
@@ -151,5 +148,6 @@ export function verifySignature(signed: Signed, key: KeyObject | Uint8Array): Re
     key instanceof Uint8Array
       ? hmacMatches(signed, hash, key)
       : verify(scheme.family === 'ed25519' ? null : hash, signed.text, key, signed.signature);
-  return genuine ? replayIdentity(signed, scheme) : undefined;
+  if (!genuine) return undefined;
+  return replayIdentity(signed, scheme.family === 'ecdsa' ? ecdsaR(signed.signature) : undefined);
 }

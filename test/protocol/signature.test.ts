@@ -7,7 +7,7 @@ import {
   digestMatches,
   isStrict,
   readSignature,
-  unverifiedReplayId,
+  unverifiedIdentity,
   verifySignature,
 } from '../../src/protocol/signature-verify.js';
 import { seededRandom } from '../support/random.js';
@@ -118,8 +118,8 @@ describe('verification', () => {
 
   it.each(['p256', 'p521'])('knows the identity of a %s signature without its key', async (type) => {
     const signature = await dateOnly(signerOf(type));
-    expect(unverifiedReplayId(signature)).toEqual(verifySignature(signature, verifierOf(type)).id);
-    expect(unverifiedReplayId({ ...signature, signature: Buffer.of(0x30, 0x81) })).toBeUndefined();
+    expect(unverifiedIdentity(signature)).toEqual(verifySignature(signature, verifierOf(type)));
+    expect(unverifiedIdentity({ ...signature, signature: Buffer.of(0x30, 0x81) }).id).toHaveLength(32);
   });
 
   it('never takes a public key for an HMAC secret', async () => {

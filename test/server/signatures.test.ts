@@ -146,6 +146,20 @@ onEachEngine('signatures', (engine) => {
     expect([(await from('192.0.2.1')).status, (await from('192.0.2.1')).status]).toEqual([200, 200]);
     expect(await from('192.0.2.2')).toMatchObject(REPLAYED);
   });
+
+  it.each(['ed25519', 'rsa'])('ties a date-only %s signature to its sender on any route', async (type) => {
+    const settings = { trustedProxies: '127.0.0.1' };
+    const proxied = await startReadyServer({ engine, settings, operatorKey: signingKey(type) });
+    const now = proxied.clock.now();
+    for (const [index, path] of ['/pivtokens', '/nowhere', `${softwareCard().path}/pin`].entries()) {
+      const victim = await proxied.register();
+      const headers = await signDateOnly(proxied.operator, now + index * 1000);
+      const from = (address) => ({ headers: { ...headers, 'x-forwarded-for': address } });
+      await proxied.request('GET', path, from('192.0.2.1'));
+      expect(await proxied.request('DELETE', victim.path, from('192.0.2.2'))).toMatchObject(REPLAYED);
+      expect((await proxied.request('DELETE', victim.path, from('192.0.2.1'))).status).toBe(204);
+    }
+  });
 });
 
 describe('settings about credentials', () => {

@@ -7,8 +7,9 @@ import {
   digestMatches,
   isStrict,
   readSignature,
+  type ReplayIdentity,
   type SignedRequest,
-  unverifiedReplayId,
+  unverifiedIdentity,
 } from '../../protocol/signature-verify.js';
 import type { Caller } from '../domain/caller.js';
 import { Credentials, type Proof } from '../domain/credentials.js';
@@ -36,6 +37,11 @@ function signatureOf({ method, raw, headers }: FastifyRequest): SignedRequest | 
   } catch (error) {
     throw hasCode(error, 'BadSignature') ? badCredentials(error.message) : error;
   }
+}
+
+/** One that cannot be single-use is tied to its sender. */
+function spentRow({ time }: SignedRequest, { id, repeatable }: ReplayIdentity, address: string) {
+  return { id: signatureRowId(time, id), address: repeatable ? address : null };
 }
 
 export interface Claim {
@@ -77,8 +83,7 @@ export class Authenticator {
     const proof = await this.#prove(signed, claim, authKey);
     if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
     if (proof.identity.kind === 'operator') checkCoverage(request, signed, claim.route, proof.identity);
-    const { id, repeatable } = proof.replay;
-    const signature = { id: signatureRowId(signed.time, id), address: repeatable ? origin.address : null };
+    const signature = spentRow(signed, proof.replay, origin.address);
     return { ...proof.identity, ...origin, signature };
   }
 
@@ -95,10 +100,10 @@ export class Authenticator {
     }
     if (!signed || (succeeded && signed.covered.includes(REQUEST_TARGET))) return;
     const ahead = signed.time - this.#services.clock.now();
-    const identity = unverifiedReplayId(signed);
-    if (!identity || ahead < -MAX_SKEW_MS) return;
-    const signature = { id: signatureRowId(signed.time, identity), address: null };
-    await this.#services.refusals.burn(addressOf(request), signature, ahead > MAX_SKEW_MS);
+    if (ahead < -MAX_SKEW_MS) return;
+    const address = addressOf(request);
+    const signature = spentRow(signed, unverifiedIdentity(signed), address);
+    await this.#services.refusals.burn(address, signature, ahead > MAX_SKEW_MS);
   }
 
   async #cardOf(request: FastifyRequest, route: Route): Promise<string> {
