@@ -195,6 +195,7 @@ const MANAGING = [
 const REFUSING_TOKENS = [...MANAGING, 'ConfirmTotp'];
 const NEEDING_A_CODE = [
   ...MANAGING,
+  'RestorePivtoken',
   'AddVouches',
   ...['SetPolicy, loosening', 'DecideRequest, approving', 'DecideRequests, approving'],
   ...['AddRecoveryConfig', 'ExpireUnusedRecoveryConfigs', 'UpdateRecoveryConfig', 'RemoveRecoveryConfig'],

@@ -25,6 +25,8 @@ export const historyRoutes = [
     method: 'POST',
     paths: ['/pivtokens/:guid/restore'],
     credentials: ['operator'],
+    // It gives a card that was replaced or removed, perhaps for being stolen, its PIN again.
+    secondFactor: true,
     request: restoreCardSchema,
     replies: { 201: cardWithTokensSchema },
     handle: async ({ services, change, guid, input }) =>
