@@ -164,7 +164,10 @@ onEachEngine('kbmapi', (engine) => {
       code: 1,
       stderr: expect.stringContaining('--yes'),
     });
-    expect((await kbmapi('restore', backup, '--yes')).stdout).toContain('Restored 1 card');
+    expect(await kbmapi('restore', backup, '--yes')).toMatchObject({
+      stdout: expect.stringContaining('Restored 1 card'),
+      stderr: expect.stringContaining('the locks and policies set since the backup'),
+    });
     expect((await server.ok('GET', `${next.path}/pin`, { as: next.signer })).pin).toBe(next.pin);
 
     const { store } = (await startTestServer({ folder: server.folder })).services;

@@ -15,6 +15,7 @@ import { describeNeeding } from '../support/needs.js';
 import { addOperator, authenticator, enrol, scriptToken } from '../support/operators.js';
 import { onEachEngine, queryPostgres } from '../support/postgres.js';
 import { until } from '../support/processes.js';
+import { releaseOf } from '../support/release.js';
 import { scratchFolder } from '../support/scratch.js';
 import { serverFolder, startReadyServer, startTestServer } from '../support/server.js';
 
@@ -142,6 +143,32 @@ onEachEngine('storage', (engine) => {
     await server.expectIntactAt(other);
   });
 
+  it('keeps stricter policies through a restore, and revives no approval', async () => {
+    const server = await startReadyServer({ engine });
+    const release = releaseOf(server);
+    const [locked, removed, free] = [
+      await server.register(),
+      await server.register(),
+      await server.register(),
+    ];
+    const approved = await release.cardUnder('approval');
+    const id = await release.ask(approved);
+    await release.decide(id, 'ACCEPTED');
+    const backup = await backUpTo(server);
+    await release.setPolicy(approved, 'auto');
+    const later = await server.register();
+    for (const card of [locked, removed, later]) await release.setPolicy(card, 'locked');
+    await server.asOperator('DELETE', removed.path);
+
+    expect(await restoreTo(server, backup)).toMatchObject({ cards: 4, policiesKept: 2 });
+    for (const card of [locked, removed]) expect((await release.pin(card)).body.code).toBe('CardLocked');
+    await expect(server.register(later)).rejects.toThrow('CardLocked');
+    expect(await release.stateOf(id)).toBe('EXPIRED');
+    expect((await release.pin(approved)).body.code).toBe('ApprovalRequired');
+    expect(await pinAt(server, free)).toBe(free.pin);
+    expect((await server.asOperator('GET', '/audit/verify')).body.ok).toBe(true);
+  });
+
   it('goes back to a backup from before a rotation, once that is confirmed', async () => {
     const server = await stockedServer(engine);
     const backup = await backUpTo(server);
@@ -185,7 +212,7 @@ describe('a restore', () => {
     await server.stop();
     rmSync(join(server.dir, 'kbmapi.db'));
     await expect(startTestServer({ folder: server.folder })).rejects.toThrow('no such file');
-    await restoreTo(server, backup, { confirmOverwrite: undefined });
+    expect((await restoreTo(server, backup, { confirmOverwrite: undefined })).policiesKept).toBeNull();
     await server.expectIntactAt(await startTestServer({ folder: server.folder }));
   });
 });

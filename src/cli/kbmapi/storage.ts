@@ -62,6 +62,11 @@ export function restoreCommand(parser: Argv): void {
       });
       if (argv.json) printJson(summary);
       else print(`Restored ${plural(summary.cards, 'card')} from the backup of ${summary.created}.`);
+      if (summary.policiesKept)
+        tell(`${plural(summary.policiesKept, 'card')} kept a stricter policy than the backup has.`);
+      const verb = summary.policiesKept === null ? 'repeat' : 'check';
+      tell(`Before nodes reach the server: ${verb} the locks and policies set since the backup.`);
+      tell('Repeat the removals of cards and operators, and the withdrawals of vouches, made since then.');
     },
   );
 }

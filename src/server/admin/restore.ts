@@ -4,6 +4,7 @@ import { KbmError } from '../../common/errors.js';
 import { SERVER } from '../domain/caller.js';
 import { appendAudit, Change } from '../domain/change.js';
 import { nextKeyPath, openKeys, readMasterKey } from '../domain/keyring.js';
+import { expireOpenRequests } from '../domain/release/requests.js';
 import { resealAll } from '../domain/sealed.js';
 import type { Vault } from '../domain/vault.js';
 import { readHead } from '../store/audit.js';
@@ -22,6 +23,7 @@ import {
   parseLine,
   readLines,
 } from './backup-file.js';
+import { keepStricterPolicies, readPolicies } from './kept-policies.js';
 import { type AdminOptions, retiredKeyPath } from './rotate-master-key.js';
 
 const ROWS_AT_ONCE = 200;
@@ -32,6 +34,11 @@ export interface RestoreRequest {
   masterKey?: string | undefined;
   /** Called if the database holds data. It throws to leave that alone. */
   confirmOverwrite(database: string): Promise<void>;
+}
+
+export interface RestoreSummary extends BackupSummary {
+  /** How many cards kept a stricter policy from the database that was replaced. Null if it could not be read. */
+  policiesKept: number | null;
 }
 
 async function readHeader(path: string): Promise<BackupHeader> {
@@ -112,7 +119,7 @@ async function dropTables(store: Store, db: Db): Promise<void> {
 }
 
 /** Replaces the whole database in one transaction, sealed under this folder's master key. */
-export async function restore(options: AdminOptions, request: RestoreRequest): Promise<BackupSummary> {
+export async function restore(options: AdminOptions, request: RestoreRequest): Promise<RestoreSummary> {
   const { path } = request;
   const header = await readHeader(path);
   const { from, to } = await findKeys(options, request, header.master_key_id);
@@ -127,6 +134,7 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
       });
     }
     if (tables.length > 0) await request.confirmOverwrite(store.name);
+    const policies = await readPolicies(store.reader);
     return await changeSchema(store, async (db) => {
       await dropTables(store, db);
       await migrate(store, db, header.migrations);
@@ -136,8 +144,10 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
       const head = await readHead(db);
       const change = new Change(db, openKeys(to, head), options.clock.now(), SERVER);
       change.record('server.restore', null, { backup_created: header.created });
+      await expireOpenRequests(change);
+      const policiesKept = policies ? await keepStricterPolicies(options.settings, change, policies) : null;
       await appendAudit(db, change.keys, head, change.entries);
-      return { created: header.created, cards: await countCards(db), keyId: to.keyId };
+      return { created: header.created, cards: await countCards(db), keyId: to.keyId, policiesKept };
     });
   } finally {
     await store.close();

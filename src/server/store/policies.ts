@@ -2,6 +2,18 @@ import type { PageQuery } from '../../protocol/schemas/common.js';
 import { readPage } from './paging.js';
 import type { Db, PolicyMarkRow } from './tables.js';
 
+export function allMarks(db: Db): Promise<PolicyMarkRow[]> {
+  return db.selectFrom('policy_marks').selectAll().execute();
+}
+
+/** Every card's policy, with all that its marks are made from. */
+export function allCardPolicies(db: Db) {
+  return db
+    .selectFrom('cards')
+    .select(['guid', 'cn_uuid', 'auth_key', 'attested_by', 'serial', 'serial_attested', 'policy'])
+    .execute();
+}
+
 export function findMarks(db: Db, marks: string[]): Promise<PolicyMarkRow[]> {
   return db.selectFrom('policy_marks').selectAll().where('mark', 'in', marks).execute();
 }

@@ -49,7 +49,7 @@ export async function getPolicy(services: Services, change: Change, guid: string
   return policyView(services.settings, (await findHolder(services, change, guid)).holder);
 }
 
-async function applyPolicy({ settings }: Services, change: Change, card: CardRow, policy: Policy | null) {
+export async function applyPolicy(settings: Settings, change: Change, card: CardRow, policy: Policy | null) {
   await updateCard(change.db, card.guid, { policy, key_id: keyIdOf(card) });
   await endDenial(change, card);
   if (policyOf(settings, { policy }) !== 'approval') await closeRequest(change, card.guid);
@@ -62,7 +62,7 @@ async function applyPolicy({ settings }: Services, change: Change, card: CardRow
 }
 
 /** Whether `wanted` would free the card of anything, now or once the server's default changes. */
-function loosens({ policy }: Holder, wanted: Policy | null): boolean {
+export function loosens({ policy }: Holder, wanted: Policy | null): boolean {
   return (['auto', 'approval'] as const).some((usual) => isStricter(policy ?? usual, wanted ?? usual));
 }
 
@@ -82,7 +82,7 @@ export async function setPolicy(
   }
   change.record('card.policy', guid, { from: holder.policy ?? 'default', to: request.policy });
   if (card) {
-    await applyPolicy(services, change, card, policy);
+    await applyPolicy(settings, change, card, policy);
     return policyView(settings, { ...card, policy });
   }
   await leaveMarks(change.db, { guid, policy }, [...new Set([...marks, ...known])]);

@@ -31,6 +31,7 @@ import { keyIdOf } from './marks.js';
 import { announce, newId } from './webhook.js';
 
 const LONGEST_DENIAL_MS = 86_400_000;
+const EXPIRED_AT_ONCE = 500;
 
 const stateOf = ({ state, expires }: RequestRow, now: number): RequestState =>
   OPEN_STATES.includes(state) && expires <= now ? 'EXPIRED' : state;
@@ -61,6 +62,12 @@ export async function expireLapsed(change: Change, limit: number): Promise<numbe
   const rows = await lapsedRequests(change.db, change.now, limit);
   await expire(change, rows);
   return rows.length;
+}
+
+/** An approval in a backup may have been used or taken back since. */
+export async function expireOpenRequests(change: Change): Promise<void> {
+  const some = () => lapsedRequests(change.db, Number.MAX_SAFE_INTEGER, EXPIRED_AT_ONCE);
+  for (let rows = await some(); rows.length > 0; rows = await some()) await expire(change, rows);
 }
 
 /** An approval must not outlast the card or the policy that it was given under. */
