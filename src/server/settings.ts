@@ -85,6 +85,7 @@ function settingsSpec(dir: string) {
     tlsKey: file('KBMAPI_TLS_KEY', 'server.key'),
     strictSignatures: flag('KBMAPI_STRICT_SIGNATURES'),
     trustedNetworks: { type: list(networkType), env: ['KBMAPI_TRUSTED_NETWORKS'], default: none },
+    reportingNetworks: { type: list(networkType), env: ['KBMAPI_REPORTING_NETWORKS'], default: none },
     trustedProxies: { type: list(networkType), env: ['KBMAPI_TRUSTED_PROXIES'], default: none },
     recoveryTokenDuration: { type: duration, env: ['KBMAPI_RECOVERY_TOKEN_DURATION'], default: DAY },
     historyDuration: { type: retentionType, env: ['KBMAPI_HISTORY_DURATION'], default: 15 * DAY },

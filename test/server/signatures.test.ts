@@ -186,6 +186,24 @@ describe('settings about credentials', () => {
     expect(await add(here)).toBe(201);
   });
 
+  it("takes only reports from the nodes' network, and none for a card that polls or is locked", async () => {
+    const server = await startReadyServer({ settings: { reportingNetworks: '127.0.0.1' } });
+    const add = await server.request('POST', '/recovery_configs', { body: { template: templateText(2) } });
+    expect(add.status).toBe(401);
+    const [plain, polling, locked] = [
+      await server.register(),
+      await server.register(),
+      await server.register(),
+    ];
+    await server.ok('GET', `${polling.path}/desired-state?renew=true`, { as: polling.signer });
+    await server.asOperator('PUT', `${locked.path}/policy`, { policy: 'locked' });
+    const body = { zpool_recovery: { active: server.configuration.uuid } };
+    const report = async ({ path }, as) =>
+      (await server.request('PUT', `${path}/recovery-tokens`, { as, body })).status;
+    expect([await report(plain), await report(polling), await report(locked)]).toEqual([200, 403, 403]);
+    expect(await report(polling, polling.signer)).toBe(200);
+  });
+
   it.each(['ed25519', 'rsa', 'p521'])(
     "takes an operator's key of type %s, whatever its keyId",
     async (type) => {

@@ -54,12 +54,15 @@ export interface Claim {
 export class Authenticator {
   readonly #services: Services;
   readonly #credentials: Credentials;
-  readonly #isTrusted: (address: string) => boolean;
+  readonly #networks: Partial<Record<Credential, (address: string) => boolean>>;
 
   constructor(services: Services) {
     this.#services = services;
     this.#credentials = new Credentials(services);
-    this.#isTrusted = networkMatcher(services.settings.trustedNetworks);
+    this.#networks = {
+      'trusted-network': networkMatcher(services.settings.trustedNetworks),
+      'reporting-network': networkMatcher(services.settings.reportingNetworks),
+    };
   }
 
   /** Throws unless the request has a credential that the route takes. Its signature has yet to be spent. */
@@ -74,9 +77,9 @@ export class Authenticator {
     if (gone && !credentials.includes('token')) throw gone;
     const signed = signatureOf(request);
     if (!signed) {
+      const isTrusted = credentials.some((kind) => this.#networks[kind]?.(origin.address));
       // A browser sends Origin. A web page must not borrow the address of the machine it is shown on.
-      const isTrusted = this.#isTrusted(origin.address) && request.headers.origin === undefined;
-      if (isTrusted && credentials.includes('trusted-network')) return { kind: 'trusted-network', ...origin };
+      if (isTrusted && request.headers.origin === undefined) return { kind: 'trusted-network', ...origin };
       throw gone ?? badCredentials(`the request must be signed with ${signersOf(claim.route)}`);
     }
     this.#checkForm(signed, bodyOf(request), claim.route);

@@ -35,7 +35,8 @@ function describeAccess(route: Route): string | undefined {
     route.credentials.includes('operator') && `An operator needs at least the role ${leastRole(route)}.`,
     route.secondFactor && `An enrolled operator must give a code in the signed header ${CODE_HEADER}.`,
     route.managesOperators && "An operator's token is refused.",
-    route.credentials.includes('trusted-network') && 'It may be sent unsigned only from trustedNetworks.',
+    route.credentials.includes('trusted-network') && 'It may be sent unsigned from trustedNetworks.',
+    route.credentials.includes('reporting-network') && 'It may be sent unsigned from reportingNetworks.',
   ];
   return sentences.filter(Boolean).join(' ') || undefined;
 }
@@ -61,7 +62,10 @@ function describeOperation(route: Route, path: string, index: number) {
   return {
     operationId: index === 0 ? route.name : `${route.name}Alias${index}`,
     summary: route.summary,
-    security: route.credentials.map((kind) => (kind in SIGNED_WITH ? { [kind]: [] } : {})),
+    security: [
+      ...route.credentials.filter((kind) => kind in SIGNED_WITH).map((kind) => ({ [kind]: [] })),
+      ...(route.credentials.every((kind) => kind in SIGNED_WITH) ? [] : [{}]),
+    ],
     description: describeAccess(route),
     parameters: [...inPath, ...inQuery],
     requestBody: inBody && input ? { required: Boolean(input.required), content: asJson(input) } : undefined,

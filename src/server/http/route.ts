@@ -18,7 +18,9 @@ export type Credential =
   /** An operator's key or token, with at least the route's `role`. */
   | 'operator'
   /** No signature at all, from an address in `trustedNetworks`. */
-  | 'trusted-network';
+  | 'trusted-network'
+  /** No signature at all, from an address in `reportingNetworks`. */
+  | 'reporting-network';
 
 export interface Call<Input> {
   services: Services;

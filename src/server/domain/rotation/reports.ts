@@ -5,9 +5,11 @@ import { updateCard } from '../../store/cards.js';
 import { findConfiguration } from '../../store/configurations.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { tokensOfCard, updateTokens } from '../../store/tokens.js';
+import { forbidden } from '../authority.js';
 import { requireCard } from '../cards.js';
 import type { Change } from '../change.js';
 import { invalid, Refusal } from '../errors.js';
+import { refuseIfLocked } from '../release/gate.js';
 import { activateToken, expireTokens, isActive, isStaged, isUnexpired, stageToken } from '../token-rules.js';
 import { isOfThisRevision } from './desired-state.js';
 import { tokenToActivate, tokenToStage } from './goals.js';
@@ -85,6 +87,11 @@ async function tokensFor({ db }: Change, card: CardRow, name: string): Promise<T
 /** Triton's node has two slots, so `staged` is news only with the token that went into it. */
 export async function takeTritonReport(change: Change, guid: string, report: TritonReport): Promise<void> {
   const card = await requireCard(change.db, guid);
+  // Anybody on the network can send it, and it can expire the token that is on the node's disk.
+  if (change.caller.kind === 'trusted-network') {
+    refuseIfLocked(card);
+    if (card.polls) throw forbidden(`the node of card ${guid} signs its own reports, so this must be signed`);
+  }
   const { active, staged } = report.zpool_recovery;
   if (staged && report.recovery_token) {
     const token = named(await tokensFor(change, card, staged), report.recovery_token);

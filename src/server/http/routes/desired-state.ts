@@ -40,7 +40,7 @@ export const desiredStateRoutes = [
     summary: "The report of Triton's cn-agent, after it has staged or activated a configuration",
     method: 'PUT',
     paths: ['/pivtokens/:guid/recovery-tokens'],
-    credentials: ['card', 'operator', 'trusted-network'],
+    credentials: ['card', 'operator', 'trusted-network', 'reporting-network'],
     // A report can finish a transition, and so change which configuration is active.
     secondFactor: true,
     request: tritonReportSchema,
