@@ -6,7 +6,7 @@ import type { Logger } from '../common/log.js';
 import { openDatabase } from './database.js';
 import { readAttestationCas } from './domain/attestation.js';
 import { Ledger } from './domain/ledger.js';
-import { RefusalLog } from './domain/refusals.js';
+import { Quota, RefusalLog } from './domain/refusals.js';
 import { LockoutLog } from './domain/release/lockouts.js';
 import { readWebhook } from './domain/release/webhook.js';
 import { Driver } from './domain/rotation/driver.js';
@@ -18,6 +18,8 @@ import { ROUTES } from './http/routes.js';
 import { runJobs } from './jobs.js';
 import { createMetrics } from './metrics.js';
 import type { Settings } from './settings.js';
+
+const HOUR_MS = 3_600_000;
 
 export interface ServerOptions {
   settings: Settings;
@@ -44,7 +46,14 @@ async function openServices(options: ServerOptions, stopping: AbortSignal): Prom
   const refusals = new RefusalLog(ledger, clock);
   const metrics = createMetrics(store.reader);
   const core = { ...options, store, keyring, ledger, refusals, metrics, attestationCas, webhook, stopping };
-  return { ...core, lockouts: new LockoutLog(core), pollers: new Pollers(core), driver: new Driver(core) };
+  const registrations = new Quota({ each: settings.registrationsPerHour, total: Infinity }, HOUR_MS);
+  return {
+    ...core,
+    registrations,
+    lockouts: new LockoutLog(core),
+    pollers: new Pollers(core),
+    driver: new Driver(core),
+  };
 }
 
 /** Resolves once every address is being served. */

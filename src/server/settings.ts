@@ -94,6 +94,11 @@ function settingsSpec(dir: string) {
     // The specification uses both names.
     requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),
     requireTokenPreload: flag('KBMAPI_REQUIRE_TOKEN_PRELOAD'),
+    registrationsPerHour: {
+      type: integer(1, 1_000_000),
+      env: ['KBMAPI_REGISTRATIONS_PER_HOUR'],
+      default: 5000,
+    },
     nodeCertificates: flag('KBMAPI_NODE_CERTIFICATES'),
     nodeCertificateDuration: {
       type: durationUpTo('7d', '10m'),

@@ -164,6 +164,38 @@ onEachEngine('attestation', (engine) => {
   });
 });
 
+describe('a stranger', () => {
+  it('has nothing long stored that is no certificate', async () => {
+    const server = await startReadyServer();
+    const card = withAttestation(await attestedCard(1), { '9a': 'x'.repeat(8192), '9d': 'placeholder' });
+    await server.register(card);
+    const { attestation } = await server.ok('GET', `${card.path}/pin`, { as: card.signer });
+    expect(attestation).toEqual({ ...card.body.attestation, '9a': undefined });
+  });
+
+  it('registers only so many new cards in an hour from one address', async () => {
+    const settings = { registrationsPerHour: 2, trustedProxies: '127.0.0.1' };
+    const server = await startReadyServer({ settings });
+    const from = (address, { body, signer }, as = signer, path = '/pivtokens') =>
+      server.request('POST', path, { as, body, headers: { 'x-forwarded-for': address } });
+    const status = async (...args) => (await from(...args)).status;
+    const [card, address] = [softwareCard(), '192.0.2.1'];
+    const [token] = (await from(address, card)).body.recovery_tokens;
+    expect([await status(address, card), await status(address, softwareCard())]).toEqual([200, 201]);
+    expect(await from(address, softwareCard())).toMatchObject({
+      status: 429,
+      body: { reason: 'TooManyRegistrations' },
+    });
+    expect(await status(address, softwareCard(), tokenSigner(token), `${card.path}/replace`)).toBe(429);
+    expect(await status(address, card)).toBe(200);
+    expect(await status(address, softwareCard(), server.operator)).toBe(201);
+    for (const other of ['192.0.2.2', '::1', '::1', '::1'])
+      expect(await status(other, softwareCard())).toBe(201);
+    server.clock.advance(3_600_000);
+    expect(await status(address, softwareCard())).toBe(201);
+  });
+});
+
 describe('attestation settings', () => {
   it.each([
     [{ requireAttestation: true }, 'needs KBMAPI_ATTESTATION_CA'],

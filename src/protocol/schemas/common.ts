@@ -63,6 +63,7 @@ export type ErrorReason =
   | 'CodeWrong'
   | 'CodeUsed'
   | 'CodeDelayed'
+  | 'TooManyRegistrations'
   | 'LastAdmin'
   | 'CertificatesOff'
   | 'NotVouched'

@@ -15,6 +15,8 @@ import { invalid } from './errors.js';
 import { checkSerial } from './serials.js';
 import type { Services } from './services.js';
 
+const MAX_PLACEHOLDER = 256;
+
 export async function readAttestationCas(settings: Settings): Promise<X509Certificate[]> {
   if (settings.requireTokenPreload && !settings.requireAttestation) {
     throw new KbmError('BadSetting', 'KBMAPI_REQUIRE_TOKEN_PRELOAD needs KBMAPI_REQUIRE_ATTESTATION', {
@@ -35,6 +37,13 @@ function parseCertificate(text: string): X509Certificate | undefined {
   } catch {
     return undefined;
   }
+}
+
+/** As JSON. Of what is no certificate, only a short placeholder is kept. */
+export function attestationToKeep({ attestation }: NewCard): string | null {
+  if (!attestation) return null;
+  const isKept = ([, text]: [string, string]) => text.length <= MAX_PLACEHOLDER || parseCertificate(text);
+  return JSON.stringify(Object.fromEntries(Object.entries(attestation).filter(isKept)));
 }
 
 function certifies(certificate: X509Certificate, key: KeyObject | undefined): boolean {

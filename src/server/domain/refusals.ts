@@ -8,19 +8,21 @@ import type { Ledger } from './ledger.js';
 const WINDOW_MS = 600_000;
 const NAMES_PER_SUMMARY = 20;
 
-/** So many in ten minutes from each address or card, and so many from all. */
+/** So many in a window, by default of ten minutes, from each address or card, and so many from all. */
 export class Quota {
   readonly #limits: { each: number; total: number };
+  readonly #windowMs: number;
   readonly #used = new Map<string, number>();
   #start = -Infinity;
   #total = 0;
 
-  constructor(limits: { each: number; total: number }) {
+  constructor(limits: { each: number; total: number }, windowMs = WINDOW_MS) {
+    this.#windowMs = windowMs;
     this.#limits = limits;
   }
 
   take(source: string, now: number): boolean {
-    if (Math.abs(now - this.#start) >= WINDOW_MS) {
+    if (Math.abs(now - this.#start) >= this.#windowMs) {
       [this.#start, this.#total] = [now, 0];
       this.#used.clear();
     }

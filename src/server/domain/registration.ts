@@ -1,5 +1,6 @@
 // How a card enters: on its own, or in the place of a lost one.
 import { secretsEqual, sha256 } from '../../common/bytes.js';
+import { networkMatcher } from '../../common/networks.js';
 import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
 import type { CardWithTokens, NewCard } from '../../protocol/schemas/cards.js';
 import { findCard, findCardOfNode, insertCard } from '../store/cards.js';
@@ -7,7 +8,7 @@ import { findConfiguration } from '../store/configurations.js';
 import { closeReplacement } from '../store/history.js';
 import type { CardRow, TokenRow } from '../store/tables.js';
 import { tokensOfCard } from '../store/tokens.js';
-import { checkAttestation } from './attestation.js';
+import { attestationToKeep, checkAttestation } from './attestation.js';
 import { type CardKeys, parseCardKeys } from './card-keys.js';
 import { openPin, requireCard } from './cards.js';
 import type { Change } from './change.js';
@@ -47,6 +48,16 @@ async function occupants({ db }: Change, input: NewCard, mayBe: (card: CardRow) 
   return byGuid ?? byNode;
 }
 
+const isLoopback = networkMatcher(['127.0.0.0/8', '::1']);
+
+/** Replacements count too, or a stranger's one card could fill the history with its successors. */
+function limitRegistrations({ registrations, settings }: Services, { caller, now }: Change): void {
+  const { kind, address = 'unknown' } = caller;
+  if (kind === 'operator' || isLoopback(address) || registrations.take(address, now)) return;
+  const message = `${address} has registered ${settings.registrationsPerHour} cards within an hour: try again later, or raise the server's "registrationsPerHour"`;
+  throw new Refusal(429, 'RequestThrottled', message, { reason: 'TooManyRegistrations' });
+}
+
 async function addCard(
   services: Services,
   change: Change,
@@ -64,13 +75,14 @@ async function addCard(
     ...arriving,
     ...(await policyOnArrival(change, arriving, 'registered')),
     pubkeys: JSON.stringify(input.pubkeys),
-    attestation: input.attestation ? JSON.stringify(input.attestation) : null,
+    attestation: attestationToKeep(input),
     model: input.model ?? null,
     sealed_pin: change.keys.vault.seal(bindings.pin(owner), input.pin),
     created: change.now,
     desired_active,
     desired_staged,
   };
+  limitRegistrations(services, change);
   await insertCard(change.db, card);
   change.record('card.create', card.guid, {
     cn_uuid: card.cn_uuid,

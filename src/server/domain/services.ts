@@ -7,7 +7,7 @@ import type { Settings } from '../settings.js';
 import type { Store } from '../store/store.js';
 import type { Keyring } from './keyring.js';
 import type { Ledger } from './ledger.js';
-import type { RefusalLog } from './refusals.js';
+import type { Quota, RefusalLog } from './refusals.js';
 import type { LockoutLog } from './release/lockouts.js';
 import type { Webhook } from './release/webhook.js';
 import type { Driver } from './rotation/driver.js';
@@ -25,6 +25,8 @@ export interface Services {
   ledger: Ledger;
   refusals: RefusalLog;
   lockouts: LockoutLog;
+  /** Of new cards, by address. */
+  registrations: Quota;
   webhook: Webhook | undefined;
   pollers: Pollers;
   driver: Driver;
@@ -34,4 +36,4 @@ export interface Services {
 }
 
 /** What the stateful services are made from. */
-export type CoreServices = Omit<Services, 'lockouts' | 'pollers' | 'driver'>;
+export type CoreServices = Omit<Services, 'lockouts' | 'registrations' | 'pollers' | 'driver'>;
