@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { systemClock } from '../../src/common/clock.js';
 import { onEachEngine } from '../support/postgres.js';
 import { until } from '../support/processes.js';
 import { pollingNode, startFleet, TIMEOUT_MS } from '../support/rotation.js';
@@ -48,6 +49,26 @@ onEachEngine('transitions', (engine) => {
     expect((await failing.desired(`version=${attempt.version}`)).version).toBe(attempt.version);
     expect((await failing.sync()).staged.token).toBe(attempt.staged.token);
     expect(await stateOf(second)).toBe('staged');
+  });
+
+  it('keep a freed place for nodes that have had none, but not for long', async () => {
+    let now = Date.now();
+    // The clock stands still, so that a slow machine cannot use up the five seconds.
+    const clock = {
+      now: () => now,
+      sleep: (milliseconds, signal) => systemClock.sleep(Math.min(milliseconds, 500), signal),
+    };
+    const { server, nodes, second, begin, progress } = await startFleet(3, { engine, clock });
+    const [failing, healthy] = nodes;
+    await begin('stage', second, { concurrency: 1 });
+    await failing.fail(await failing.desired());
+    const retry = failing.desired('version=none&wait=600');
+    await until(() => server.services.pollers.size === 1, 'the failed node to wait');
+    expect((await healthy.sync()).staged).toBeDefined();
+    expect(await progress(second)).toMatchObject({ done: 1, failed: 1, working: 0, waiting: 1 });
+    now += 5000;
+    await failing.report(await retry);
+    expect(await progress(second)).toMatchObject({ done: 2, waiting: 1 });
   });
 
   it("give a silent node's place away, and tell it nothing until it has another", async () => {

@@ -5,6 +5,7 @@ import { rotation } from './migrations/002-rotation.js';
 import { operators } from './migrations/003-operators.js';
 import { releasePolicy } from './migrations/004-release-policy.js';
 import { nodeCertificates } from './migrations/005-node-certificates.js';
+import { freedPlaces } from './migrations/006-freed-places.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -15,6 +16,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '003-operators': operators,
   '004-release-policy': releasePolicy,
   '005-node-certificates': nodeCertificates,
+  '006-freed-places': freedPlaces,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

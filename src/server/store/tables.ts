@@ -216,6 +216,8 @@ export interface TransitionRow extends Record<TransitionNode['state'], number> {
   created: number;
   /** When a node last did anything but fail again. */
   progressed: number;
+  /** When a node last left its place. */
+  freed?: number | null;
   ended: number | null;
   /** Counts the changes to its nodes. */
   sequence: number;

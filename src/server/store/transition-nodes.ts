@@ -27,6 +27,13 @@ export function nodesHeardBefore(db: Db, time: number, limit: number): Promise<N
   return all(db).where('heard', '<=', time).limit(limit).execute();
 }
 
+/** Whether a node has had no place yet. It may be off. */
+export async function hasNodeWithoutTurn(db: Db, { ordinal, waiting }: TransitionRow): Promise<boolean> {
+  if (waiting > 0) return true;
+  const silent = all(db).where('transition', '=', ordinal).where('state', '=', 'silent');
+  return (await silent.where('admitted', 'is', null).limit(1).executeTakeFirst()) !== undefined;
+}
+
 export function nodesWithTasks(db: Db): Promise<NodeRow[]> {
   return all(db).where('heard', 'is not', null).where('task', 'is not', null).execute();
 }

@@ -7,7 +7,7 @@ import {
 import { updateCard } from '../../store/cards.js';
 import type { CardRow, Db, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/tokens.js';
-import { saveNode } from '../../store/transition-nodes.js';
+import { hasNodeWithoutTurn, saveNode } from '../../store/transition-nodes.js';
 import type { Caller } from '../caller.js';
 import { requireCard } from '../cards.js';
 import type { Change } from '../change.js';
@@ -20,6 +20,8 @@ import { freePlaces, givePlace, markSilent, type Part, unfinishedPart } from './
 
 /** How long a node that needs a place, and did not ask to wait, is kept before it is told to come back. */
 const PLACE_WAIT_MS = 2000;
+/** How long a freed place is kept for nodes that have had none: time for one to be woken on any server. */
+const FIRST_TURN_MS = 5000;
 
 /** A card as one request sees it. A token that is missing has yet to be made. */
 interface Standing {
@@ -28,6 +30,8 @@ interface Standing {
   active: TokenRow | undefined;
   staged: TokenRow | undefined;
   renewalDue: number;
+  /** Set while it must leave free places to others. */
+  yieldsUntil: number | undefined;
   /** The node has seen this state already. */
   isKnown: boolean;
 }
@@ -40,6 +44,13 @@ function versionOf(card: CardRow, active: TokenRow, staged: TokenRow | undefined
 
 export const isOfThisRevision = (version: string, card: CardRow) =>
   version.startsWith(`${card.revision ?? 0}.`);
+
+/** Without this, as many failing nodes as there are places would keep all the others out. */
+async function endOfYielding(db: Db, { node, transition }: Part, now: number): Promise<number | undefined> {
+  const isRetry = node.admitted !== null && (node.state === 'failed' || node.state === 'silent');
+  const ends = (transition.freed ?? 0) + FIRST_TURN_MS;
+  return isRetry && now < ends && (await hasNodeWithoutTurn(db, transition)) ? ends : undefined;
+}
 
 async function readStanding(
   { settings, clock }: Services,
@@ -60,11 +71,13 @@ async function readStanding(
   const active = renewalDue <= clock.now() ? undefined : held;
   const isComplete = active && (card.desired_staged === null || staged);
   const isKnown = isComplete ? versionOf(card, active, staged) === version : false;
-  return { card, part, active, staged, renewalDue, isKnown };
+  const yieldsUntil = part && (await endOfYielding(db, part, clock.now()));
+  return { card, part, active, staged, renewalDue, yieldsUntil, isKnown };
 }
 
 /** One that has failed and is only listening is left to its own back-off. */
-function wantsPlace({ part, isKnown }: Standing): boolean {
+function wantsPlace({ part, isKnown, yieldsUntil }: Standing): boolean {
+  if (yieldsUntil !== undefined) return false;
   if (!part || part.node.state === 'working' || part.node.state === 'joined') return false;
   return part.node.state === 'waiting' || part.node.admitted === null || !isKnown;
 }
@@ -140,7 +153,8 @@ export async function awaitDesiredState(
             'this node must wait its turn: as many nodes are changing holders as may at a time',
           );
       }
-      await poller.wait(Math.min(ends, standing.renewalDue) - clock.now(), wantsPlace(standing));
+      const next = Math.min(ends, standing.renewalDue, standing.yieldsUntil ?? Infinity);
+      await poller.wait(next - clock.now(), wantsPlace(standing));
     }
     throw abandoned(services.stopping);
   } finally {

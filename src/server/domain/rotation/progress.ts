@@ -103,6 +103,7 @@ async function move(change: Change, part: Part, changes: Partial<NodeRow> & { st
   const { node, transition } = part;
   // Nodes that fail over and over must not keep a transition from stalling.
   if (node.error === null || changes.state === 'done') noteActivity(transition, change.now);
+  if (node.state === 'working') transition.freed = change.now;
   transition[countedAs(node.state)]--;
   Object.assign(node, { heard: null, task: null }, changes);
   await enter(change, part);

@@ -1,0 +1,3 @@
+export const freedPlaces = () => `
+  alter table transitions add column freed bigint;
+`;
