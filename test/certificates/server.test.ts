@@ -14,6 +14,7 @@ import { findNodeCa } from '../../src/server/store/node-certificates.js';
 import { softwareCard, softwareKey } from '../support/api.js';
 import { describeNeeding } from '../support/needs.js';
 import { onEachEngine } from '../support/postgres.js';
+import { releaseOf } from '../support/release.js';
 import { scratchFolder } from '../support/scratch.js';
 import { startReadyServer, startTestServer } from '../support/server.js';
 import { anyCsr, askFor, ENABLED, HOUR, MINUTE, opensslIn, sighting, vouch } from './support.js';
@@ -147,6 +148,36 @@ onEachEngine('node certificates', (engine) => {
     await server.ok('PATCH', location, { as: server.operator, body: { state: 'ACCEPTED' } });
     expect((await askPin()).status).toBe(200);
     expect(outcome(await askFor(server, card))).toEqual(ISSUED);
+  });
+
+  it('are not renewed after the policy is tightened, or a request is denied', async () => {
+    const settings = { ...ENABLED, defaultPolicy: 'approval' };
+    const strict = await startTestServer({ folder: server.folder, clock: server.clock, settings });
+    const [card, key, release] = [await vouched(), softwareKey(), releaseOf(server)];
+    const csr = formatCsr(key, 'any');
+    const signature = sign('sha256', renewalText(csr), key).toString('base64');
+    const issue = async () => (await askFor(server, card, { csr })).body.serial;
+    const renew = (serial, at = server) =>
+      askFor(at, card, { csr, renews: { serial, signature } }).then(outcome);
+
+    const underAuto = await issue();
+    server.clock.advance(16 * MINUTE);
+    expect(await renew(underAuto, strict)).toEqual(NOT_VOUCHED);
+    await setPolicy(card, 'approval');
+    expect(await renew(underAuto)).toEqual(NOT_VOUCHED);
+
+    await vouch(server, card);
+    const approved = await issue();
+    server.clock.advance(16 * MINUTE);
+    expect(await renew(approved)).toEqual(ISSUED);
+    for (const policy of ['auto', 'approval']) await setPolicy(card, policy);
+    expect(await renew(approved)).toEqual(NOT_VOUCHED);
+
+    await vouch(server, card);
+    const denied = await issue();
+    expect(await renew(denied)).toEqual(ISSUED);
+    await release.decide(await release.ask(card), 'DENIED');
+    expect(await renew(denied)).toEqual(NOT_VOUCHED);
   });
 
   it('keep their CA, sealed, through a new master key and a restore', async () => {

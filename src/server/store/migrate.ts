@@ -6,6 +6,7 @@ import { operators } from './migrations/003-operators.js';
 import { releasePolicy } from './migrations/004-release-policy.js';
 import { nodeCertificates } from './migrations/005-node-certificates.js';
 import { freedPlaces } from './migrations/006-freed-places.js';
+import { renewableCertificates } from './migrations/007-renewable-certificates.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -17,6 +18,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '004-release-policy': releasePolicy,
   '005-node-certificates': nodeCertificates,
   '006-freed-places': freedPlaces,
+  '007-renewable-certificates': renewableCertificates,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

@@ -56,6 +56,14 @@ export async function insertCertificate(db: Db, certificate: NodeCertificateRow)
   await db.insertInto('node_certificates').values(certificate).execute();
 }
 
+export async function endRenewals(db: Db, guids: string[]): Promise<void> {
+  await db.updateTable('node_certificates').set({ renewable: 0 }).where('card', 'in', guids).execute();
+}
+
+export async function forgetApprovals(db: Db, guids: string[]): Promise<void> {
+  await db.updateTable('vouches').set({ approved: 0 }).where('card', 'in', guids).execute();
+}
+
 export async function deleteCertificatesExpiredBy(db: Db, guid: string, time: number): Promise<void> {
   await db.deleteFrom('node_certificates').where('card', '=', guid).where('expires', '<=', time).execute();
 }

@@ -183,6 +183,8 @@ export interface NodeCertificateRow {
   public_key: string;
   issued: number;
   expires: number;
+  /** 1 while its key stands for an operator's approval. */
+  renewable: number;
 }
 
 export interface SerialRangeRow {

@@ -49,7 +49,7 @@ export async function publishedNodeCa(services: Services): Promise<string> {
 
 async function holdsCurrentKey({ db, now }: Moment, guid: string, { csr, renews }: CertificateRequest) {
   const current = renews && (await findCertificate(db, guid, renews.serial));
-  if (!current || current.expires <= now) return false;
+  if (!current || current.renewable === 0 || current.expires <= now) return false;
   const key = parseSshKey(current.public_key);
   const hash = key.asymmetricKeyType === 'ed25519' ? null : 'sha256';
   return verify(hash, renewalText(csr), key, Buffer.from(renews.signature, 'base64'));
@@ -62,7 +62,7 @@ async function holdsCurrentKey({ db, now }: Moment, guid: string, { csr, renews 
 async function requireApproval(at: Moment, vouch: VouchRow, request: CertificateRequest): Promise<void> {
   if (at.now - vouch.approved <= APPROVAL_MINUTES * 60_000) return;
   if (await holdsCurrentKey(at, vouch.card, request)) return;
-  const message = `card ${vouch.card} has the policy "approval": without the key of a current certificate, it gets one only within ${APPROVAL_MINUTES} minutes of a vouch or an approved unlock`;
+  const message = `card ${vouch.card} has the policy "approval": without the key of a current certificate that was issued under it, it gets one only within ${APPROVAL_MINUTES} minutes of a vouch or an approved unlock`;
   throw new Refusal(403, 'NotAuthorized', message, { reason: 'NotVouched' });
 }
 
@@ -79,13 +79,14 @@ async function entitlement(
   at: Moment,
   guid: string,
   request: CertificateRequest,
-): Promise<VouchRow> {
+): Promise<{ vouch: VouchRow; isApproved: boolean }> {
   const { card, vouch } = await requireVouched(at.db, guid);
   if ((request.cn_uuid ?? card.cn_uuid) !== card.cn_uuid)
     throw invalid(`card ${guid} is registered to the node ${card.cn_uuid}, and not to this one`, 'OtherNode');
-  if (policyOf(settings, card) === 'approval') await requireApproval(at, vouch, request);
+  const isApproved = policyOf(settings, card) === 'approval';
+  if (isApproved) await requireApproval(at, vouch, request);
   await limitRate(at, guid);
-  return vouch;
+  return { vouch, isApproved };
 }
 
 /**
@@ -102,7 +103,7 @@ export async function issueCertificate(
   requireEnabled(services, 403, 'NotAuthorized');
   const now = clock.now();
   // First, so that no stranger reaches the ASN.1 parser.
-  const { cn_uuid } = await entitlement(services, { db: store.reader, now }, guid, request);
+  const { cn_uuid } = (await entitlement(services, { db: store.reader, now }, guid, request)).vouch;
   const publicKey = await provenKey(request.csr);
   const ca = await nodeCa(services);
   const { vault } = await keyring.keysFor(await readHead(store.reader));
@@ -113,7 +114,7 @@ export async function issueCertificate(
   const facts = { cn_uuid, serial, expires: isoTime(expires) };
   await ledger.change(caller, async (change) => {
     const { db } = change;
-    const vouch = await entitlement(services, change, guid, { ...request, cn_uuid });
+    const { vouch, isApproved } = await entitlement(services, change, guid, { ...request, cn_uuid });
     await deleteCertificatesExpiredBy(db, guid, now - HOUR_MS);
     await insertCertificate(db, {
       serial,
@@ -121,6 +122,8 @@ export async function issueCertificate(
       public_key: formatSshKey(publicKey),
       issued: now,
       expires,
+      // Under `auto` a thief gets one too, and must not keep it up once the card needs approval.
+      renewable: isApproved ? 1 : 0,
     });
     await updateVouch(db, guid, { certified_until: Math.max(expires, vouch.certified_until ?? 0) });
     change.record('certificate.issue', guid, { ...facts, key: sshFingerprint(publicKey) });

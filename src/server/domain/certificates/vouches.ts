@@ -5,7 +5,9 @@ import type { Sighting, Vouch } from '../../../protocol/schemas/node-certificate
 import { findCard } from '../../store/cards.js';
 import {
   deleteVouch,
+  endRenewals,
   findVouch,
+  forgetApprovals,
   listVouchRows,
   saveVouch,
   updateVouch,
@@ -81,6 +83,13 @@ export async function withdrawVouch(
 /** Call it when a card is given its PIN on an operator's approval. */
 export function noteApproval(change: Change, guid: string): Promise<void> {
   return updateVouch(change.db, guid, { approved: change.now });
+}
+
+/** Whoever has these cards gets no further certificate until an operator lets them in again. */
+export async function noteDenials({ db }: Change, guids: string[]): Promise<void> {
+  if (guids.length === 0) return;
+  await endRenewals(db, guids);
+  await forgetApprovals(db, guids);
 }
 
 export async function requireVouched(db: Db, guid: string): Promise<{ card: CardRow; vouch: VouchRow }> {

@@ -3,6 +3,7 @@ import type { CardPolicy, Policy, SetPolicyRequest } from '../../../protocol/sch
 import type { Settings } from '../../settings.js';
 import { findCard, updateCard } from '../../store/cards.js';
 import { latestHistory } from '../../store/history.js';
+import { endRenewals } from '../../store/node-certificates.js';
 import { mapPage, type Page } from '../../store/paging.js';
 import { deleteMarks, listCardsWithPolicy, marksLeftBy } from '../../store/policies.js';
 import type { CardRow } from '../../store/tables.js';
@@ -51,6 +52,8 @@ export async function getPolicy(services: Services, change: Change, guid: string
 
 export async function applyPolicy(settings: Settings, change: Change, card: CardRow, policy: Policy | null) {
   await updateCard(change.db, card.guid, { policy, key_id: keyIdOf(card) });
+  if (isStricter(policyOf(settings, { policy }), policyOf(settings, card)))
+    await endRenewals(change.db, [card.guid]);
   await endDenial(change, card);
   if (policyOf(settings, { policy }) !== 'approval') await closeRequest(change, card.guid);
   if (policy === 'locked') {

@@ -21,7 +21,7 @@ import { nextOrdinal } from '../../store/store.js';
 import type { CardRow, Db, RequestRow } from '../../store/tables.js';
 import { actorOf, type Caller } from '../caller.js';
 import { releasePin, requireCard } from '../cards.js';
-import { noteApproval } from '../certificates/vouches.js';
+import { noteApproval, noteDenials } from '../certificates/vouches.js';
 import type { Change } from '../change.js';
 import { abandoned, invalid, notFound } from '../errors.js';
 import type { Services } from '../services.js';
@@ -170,6 +170,10 @@ export async function decide(services: Services, change: Change, ids: string[], 
     const groups = counts.map((count) => ({ count, alike: open.filter(({ denials }) => denials === count) }));
     for (const { count, alike } of groups)
       await updateRequests(db, alike, { ...decided, ...denial(services, change, count) });
+    await noteDenials(
+      change,
+      open.map(({ card }) => card),
+    );
   }
   for (const { id, card, address } of open)
     change.record(state === 'ACCEPTED' ? 'request.approve' : 'request.deny', card, { id, address });

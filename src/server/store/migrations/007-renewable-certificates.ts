@@ -1,0 +1,3 @@
+export const renewableCertificates = () => `
+  alter table node_certificates add column renewable integer not null default 0;
+`;
