@@ -144,6 +144,19 @@ onEachEngine('release policy', (engine) => {
     expect((await release.pin(owner)).status).toBe(200);
   });
 
+  it('lets a node recover again after a card that it has replaced is locked', async () => {
+    const stolen = await server.register();
+    const { cn_uuid } = stolen;
+    const [next, last] = [softwareCard({ cn_uuid }), softwareCard({ cn_uuid })];
+    const [token] = (await replace(stolen, next)).body.recovery_tokens;
+    await release.setPolicy(stolen, 'locked');
+    expect(
+      await replace({ ...next, token }, softwareCard({ cn_uuid, key: stolen.keys['9e'] })),
+    ).toMatchObject(LOCKED);
+    expect((await replace({ ...next, token }, last)).status).toBe(201);
+    expect([(await release.pin(last)).status, await release.policyOf(stolen)]).toEqual([200, 'locked']);
+  });
+
   it('restores a card under the strictest policy it has had since, also one set after it left', async () => {
     const card = await server.register();
     await leave(card);

@@ -33,6 +33,8 @@ export interface Registration {
   card: CardWithTokens;
 }
 
+type Inheritance = Goal & Pick<CardRow, 'policy'> & { heldNode?: string };
+
 /** The cards that hold the GUID and the node. Throws unless `mayBe` accepts them. */
 async function occupants({ db }: Change, input: NewCard, mayBe: (card: CardRow) => boolean) {
   const [byGuid, byNode] = [await findCard(db, input.guid), await findCardOfNode(db, input.cn_uuid)];
@@ -63,7 +65,7 @@ async function addCard(
   change: Change,
   input: NewCard,
   keys: CardKeys,
-  { desired_active, desired_staged, policy = null }: Goal & Pick<CardRow, 'policy'>,
+  { desired_active, desired_staged, policy = null, heldNode }: Inheritance,
 ): Promise<{ card: CardRow; token: TokenRow }> {
   const named = input.recovery_configuration;
   if (named && (await findConfiguration(change.db, named))?.uuid !== desired_active)
@@ -73,7 +75,7 @@ async function addCard(
   const arriving = { ...owner, ...vouched, cn_uuid: input.cn_uuid, policy };
   const card: CardRow = {
     ...arriving,
-    ...(await policyOnArrival(change, arriving, 'registered')),
+    ...(await policyOnArrival(change, arriving, 'registered', heldNode)),
     pubkeys: JSON.stringify(input.pubkeys),
     attestation: attestationToKeep(input),
     model: input.model ?? null,
@@ -185,7 +187,11 @@ export async function replaceCard(
   await occupants(change, input, (card) => card.guid === guid);
   const removed = await takeOut(change, old);
   change.record('card.replace', guid, { cn_uuid: old.cn_uuid, replaced_by: input.guid });
-  const inherited = { ...(await desiredStateOfSuccessor(change.db, old)), policy: old.policy ?? null };
+  const inherited = {
+    ...(await desiredStateOfSuccessor(change.db, old)),
+    policy: old.policy ?? null,
+    heldNode: old.cn_uuid,
+  };
   const added = await addCard(services, change, input, keys, inherited);
   await succeedInTransition(change, old, added.card);
   await saveToHistory(change, removed, `replaced by ${input.guid}`, added.token);

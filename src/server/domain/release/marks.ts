@@ -53,17 +53,22 @@ function refuseLock(found: PolicyMarkRow | undefined): void {
     throw new LockedOut(found.card, `the ${found.mark} is that of card ${found.card}, which is locked`);
 }
 
-/** The columns of a card that is about to be inserted. Its `policy` is the one that it brings along. */
+/**
+ * The columns of a card that is about to be inserted. Its `policy` is the one that it brings along.
+ * `heldNode` is that of the card it replaces, whose own row has the say there, and not an earlier card's mark.
+ */
 export async function policyOnArrival(
   change: Change,
   card: Marked,
   how: 'registered' | 'restored',
+  heldNode?: string,
 ): Promise<Pick<CardRow, 'policy' | 'key_id'>> {
   const key_id = keyIdOf(card);
   const twins = (await restrictedCardsWithKey(change.db, key_id)).flatMap(({ guid, policy }) =>
     policy ? { mark: `key ${key_id}`, card: guid, policy } : [],
   );
-  const found = strictest([...twins, ...(await findMarks(change.db, marksOf(card)))]);
+  const marks = marksOf(card).filter((mark) => heldNode === undefined || mark !== nodeMark(heldNode));
+  const found = strictest([...twins, ...(await findMarks(change.db, marks))]);
   if (how === 'registered') refuseLock(found);
   return { policy: inherit(change, card, found), key_id };
 }
