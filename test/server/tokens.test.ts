@@ -160,6 +160,15 @@ onEachEngine('recovery tokens', (engine) => {
     expect(await replaceWith((await card.renew())[0])).toBe(201);
   });
 
+  it('gives a node no token to seal whose secret an operator has seen', async () => {
+    const card = await node();
+    const { body: made } = await server.asOperator('POST', `${card.path}/recovery-tokens`);
+    expect((await card.renew())[0]).toEqual(card.token);
+    const fresh = await server.request('GET', `${card.path}/recover`, { as: card.signer });
+    expect(fresh.text).toHaveLength(56);
+    expect([made.token, card.token.token]).not.toContain(fresh.text);
+  });
+
   it('shows an operator only the secret of a token that it has just made', async () => {
     const card = await node();
     const { body: made } = await server.asOperator('POST', `${card.path}/recovery-tokens`);

@@ -23,6 +23,9 @@ export const isStaged = (token: TokenRow) =>
 export const isPending = (token: TokenRow) =>
   isUnexpired(token) && token.staged === null && token.activated === null;
 
+/** It was made on request, perhaps by an operator, who then saw its secret. */
+const mayBeKnown = (token: TokenRow) => isPending(token) && !token.held;
+
 const uuidsOf = (tokens: TokenRow[]) => tokens.map(({ uuid }) => uuid);
 
 export function openSecret({ keys }: Change, card: CardRow, token: TokenRow): Buffer {
@@ -83,13 +86,12 @@ export async function tokenToSeal(
   usable: (token: TokenRow) => boolean = () => true,
 ): Promise<TokenRow> {
   const tokens = (await tokensOfCard(change.db, card.guid)).filter(
-    (token) => isUnexpired(token) && token.configuration === configuration,
+    (token) => isUnexpired(token) && token.configuration === configuration && !mayBeKnown(token),
   );
   const newest = tokens.at(-1);
   const isYoung = newest && change.now - newest.created <= services.settings.recoveryTokenDuration * 1000;
   if (!newest || (!(isYoung && usable(newest)) && tokens.filter(isPending).length < MAX_HELD))
     return issueToken(services, change, card, { configuration, state: 'held' });
-  if (isPending(newest) && !newest.held) await updateTokens(change.db, card.guid, [newest.uuid], { held: 1 });
   return newest;
 }
 
