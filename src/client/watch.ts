@@ -52,7 +52,6 @@ export async function* watchTransition(
       const call = {
         method: 'GET',
         target,
-        public: true,
         long: true,
         patience: HEARTBEAT_MILLISECONDS,
       } as const;

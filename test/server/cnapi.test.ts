@@ -128,7 +128,7 @@ onEachEngine('CNAPI', (engine) => {
     await fleet.begin('stage', fleet.second);
     await reach(fleet, 'stalled');
     expect(await fleet.show(fleet.second)).toMatchObject({ state: 'staging', staged_tokens: 0 });
-    const { text } = await fleet.server.request('GET', `/recovery_configs/${fleet.second}?action=watch`);
+    const { text } = await fleet.server.asOperator('GET', `/recovery_configs/${fleet.second}?action=watch`);
     expect(text).toContain('-r [token]: no card');
     expect(fleet.server.logs.join('')).not.toContain(tasks[0].token);
     await fleet.timePasses();

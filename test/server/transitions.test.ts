@@ -263,6 +263,18 @@ onEachEngine('transitions', (engine) => {
     ]);
   });
 
+  it("show a node's error to none but an operator", async () => {
+    const { server, nodes, second, begin, watch } = await startFleet(1, { engine });
+    await begin('stage', second);
+    const streams = await Promise.all(
+      [server.operator, null, nodes[0].signer].map((as) => watch(second, '', as)),
+    );
+    await nodes[0].fail(await nodes[0].desired(), '/dev/sda2 is full');
+    const texts = await Promise.all(streams.map(async ({ closed }) => JSON.stringify(await closed)));
+    expect(texts.map((text) => text.includes('/dev/sda2'))).toEqual([true, false, false]);
+    for (const text of texts) expect(text).toContain('"state":"failed"');
+  });
+
   it('end the watch with the nodes that lag, and cut it short when the server stops', async () => {
     const { server, nodes, second, begin, watch, timePasses } = await startFleet(2, { engine });
     await begin('stage', second);

@@ -1,6 +1,8 @@
 // An operator and nodes without disks, speaking HTTP to a test server.
+import { randomBytes } from 'node:crypto';
 import https from 'node:https';
 import { createInterface } from 'node:readline';
+import { signRequest } from '../../src/protocol/signature.js';
 import { softwareCard, templateText, tokenSigner } from './api.js';
 import { startTestServer } from './server.js';
 
@@ -64,9 +66,13 @@ export function operatorOf(server) {
       return (await server.ok('POST', '/recovery_configs', options)).uuid;
     },
     /** Resolves at the first event. `events` fills until `closed` resolves with it. */
-    watch: (uuid, query = '') =>
-      new Promise((resolve, reject) => {
-        const request = https.get(`${server.url}${watchPath(uuid, query)}`, { ca: server.ca }, (response) => {
+    async watch(uuid, query = '', as = server.operator) {
+      const target = watchPath(uuid, query);
+      const headers = as
+        ? await signRequest(as, { method: 'GET', target, now: server.clock.now(), random: randomBytes })
+        : {};
+      return new Promise((resolve, reject) => {
+        const request = https.get(`${server.url}${target}`, { ca: server.ca, headers }, (response) => {
           const events = [];
           const closed = new Promise((done) => response.on('close', () => done(events)));
           createInterface({ input: response })
@@ -77,7 +83,8 @@ export function operatorOf(server) {
             });
         });
         request.on('error', reject);
-      }),
+      });
+    },
   };
 }
 

@@ -3,7 +3,7 @@ import type { ClientRequest, IncomingMessage } from 'node:http';
 import { isIPv6 } from 'node:net';
 import type { KbmapiClient } from '../../client/client.js';
 import { readCertificates } from '../../common/certificate-files.js';
-import { UsageError } from '../../common/errors.js';
+import { hasCode, UsageError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../../common/settings.js';
 import { operatorTokenSigner } from '../../protocol/operator-token.js';
@@ -80,12 +80,19 @@ async function chooseSigner(flags: GlobalFlags, identity: string | undefined): P
   return token === undefined ? findSigner(identity) : operatorTokenSigner(token);
 }
 
-/** Only an `operator` command looks for a key, so public ones never ask for a passphrase. */
-export async function connect(flags: GlobalFlags, as: 'operator' | 'anyone'): Promise<KbmapiClient> {
+/** A command for `anyone` looks for no key, so it never asks for a passphrase. One for `either` can do without. */
+export async function connect(
+  flags: GlobalFlags,
+  as: 'operator' | 'either' | 'anyone',
+): Promise<KbmapiClient> {
   const settings = await settingsFor(flags);
   const urls = serverUrls(settings);
   const ca = settings.ca === undefined ? undefined : await readCertificates(settings.ca);
-  const signer = as === 'operator' ? await chooseSigner(flags, settings.identity) : undefined;
+  const doWithout = (error: unknown) => {
+    if (as === 'either' && hasCode(error, 'SeveralKeys')) return undefined;
+    throw error;
+  };
+  const signer = as === 'anyone' ? undefined : await chooseSigner(flags, settings.identity).catch(doWithout);
   if (flags.verbose) traceRequests();
   const { KbmapiClient } = await import('../../client/client.js');
   return new KbmapiClient({ urls, ca, signer, secondFactor: askCode });

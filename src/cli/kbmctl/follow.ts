@@ -8,7 +8,8 @@ import { describeCounts, plainProgress, terminalProgress } from './progress.js';
 type End = Extract<WatchEvent, { event: 'END' }>;
 
 function describeTrouble({ cn_uuid, state, error }: TransitionNode): string | undefined {
-  if (state === 'failed') return `node ${cn_uuid} failed: ${error ?? 'it gave no reason'}`;
+  if (state === 'failed')
+    return `node ${cn_uuid} failed: ${error ?? "the reason is shown only to an operator's key"}`;
   return state === 'silent' ? `node ${cn_uuid} is silent` : undefined;
 }
 

@@ -84,7 +84,7 @@ const watch = command({
     }),
   async run(argv) {
     const { uuid, transition, id, json } = argv;
-    await follow(await connect(argv, 'anyone'), uuid, { transition, id }, { json });
+    await follow(await connect(argv, 'either'), uuid, { transition, id }, { json });
   },
 });
 

@@ -70,7 +70,8 @@ export class Authenticator {
     const claim = given.route.cardOf ? { ...given, guid: await this.#cardOf(request, given.route) } : given;
     const { credentials } = claim.route;
     const origin = { address: addressOf(request), requestId: request.id };
-    if (credentials.includes('public')) return { kind: 'anonymous', ...origin };
+    if (credentials.includes('public'))
+      return (await this.#operatorIfAny(request, claim)) ?? { kind: 'anonymous', ...origin };
     const namesCard = credentials.includes('card') || credentials.includes('token');
     const authKey = namesCard ? await this.#credentials.authKeyOf(claim.guid) : undefined;
     const gone = namesCard && !authKey && !claim.route.cardOf ? notFound(`card ${claim.guid}`) : undefined;
@@ -107,6 +108,17 @@ export class Authenticator {
     const address = addressOf(request);
     const signature = spentRow(signed, unverifiedIdentity(signed), address);
     await this.#services.refusals.burn(address, signature, ahead > MAX_SKEW_MS);
+  }
+
+  async #operatorIfAny(request: FastifyRequest, claim: Claim): Promise<Caller | undefined> {
+    if (!claim.route.recognisesOperators) return undefined;
+    const route: Route = { ...claim.route, credentials: ['operator'], strictSignature: true };
+    try {
+      return await this.authenticate(request, { ...claim, route });
+    } catch (error) {
+      if (hasCode(error, 'InvalidCredentials')) return undefined;
+      throw error;
+    }
   }
 
   async #cardOf(request: FastifyRequest, route: Route): Promise<string> {

@@ -65,6 +65,8 @@ export interface Route<Input = unknown> {
   secondFactor?: true;
   /** It hands out or takes away operators' access, so it takes no token and no loose signature. */
   managesOperators?: true;
+  /** It is public, and shows more to an operator. Any other signature counts as none. */
+  recognisesOperators?: true;
   /** For a route that takes `card` and has no GUID in its path: whose key to check. These clues are unproven. */
   cardOf?(db: Db, clues: { uuid: string; keyId: string; pivtoken?: string }): Promise<string | undefined>;
   request?: z.ZodType<Input>;

@@ -83,6 +83,15 @@ async function* events({ store, clock }: Services, first: TransitionRow, signal:
   yield { event: 'END' as const, ok, ...(await standing(db, row, LAGGING_AT_END)) };
 }
 
+/** For the public: a node's error can name its volumes. */
+export async function* withoutErrors(stream: AsyncIterable<WatchEvent>): AsyncIterable<WatchEvent> {
+  for await (const event of stream) {
+    yield event.event === 'NODE'
+      ? { ...event, error: undefined }
+      : { ...event, lagging: event.lagging.map((node) => ({ ...node, error: undefined })) };
+  }
+}
+
 export async function watchTransition(
   services: Services,
   configuration: ConfigurationRow,

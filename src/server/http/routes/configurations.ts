@@ -18,7 +18,7 @@ import {
   requireConfiguration,
 } from '../../domain/configurations.js';
 import { unavailable } from '../../domain/errors.js';
-import { watchTransition } from '../../domain/rotation/watch.js';
+import { watchTransition, withoutErrors } from '../../domain/rotation/watch.js';
 import type { TransitionRow } from '../../store/tables.js';
 import { defineRoute, pageReply, type Route } from '../route.js';
 
@@ -87,6 +87,7 @@ export const configurationRoutes = [
     method: 'GET',
     paths: paths('/:uuid'),
     credentials: ['public'],
+    recognisesOperators: true,
     request: showConfigurationSchema,
     replies: { 200: configurationDetailSchema },
     async handle({ services, caller, uuid, input, signal }) {
@@ -94,7 +95,8 @@ export const configurationRoutes = [
       if (!input.action) return { body: await describeConfiguration(services.store.reader, row) };
       const closed = signal();
       admitWatcher(caller.address, closed);
-      return { lines: await watchTransition(services, row, input, closed) };
+      const events = await watchTransition(services, row, input, closed);
+      return { lines: caller.kind === 'operator' ? events : withoutErrors(events) };
     },
   }),
   defineRoute({
