@@ -1,21 +1,11 @@
-import { once } from 'node:events';
 import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
-import { createServer } from 'node:net';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { sha256 } from '../../dist/common/bytes.js';
 import { EcPrivateKey, ecToKeyObject } from '../../dist/common/ec.js';
 import { encodeRequest } from './load.js';
 
 /** Tang remembers nothing between requests, so it gains nothing from seeing a point again. */
 const POINTS = 64;
-
-async function freePort() {
-  const server = createServer().listen(0, '127.0.0.1');
-  await once(server, 'listening');
-  const { port } = server.address();
-  await once(server.close(), 'close');
-  return port;
-}
 
 /** The requests of `clevis decrypt`, each with the X coordinate that a right answer has. */
 function recoveries(folder) {
@@ -33,14 +23,23 @@ function recoveries(folder) {
   });
 }
 
-/** As Debian's tangd.socket runs it, with a process for each connection, but without the cost of a unit for each. */
+/**
+ * A process for each connection, as with Debian's tangd.socket, but without the cost of a unit for each.
+ * tangd writes a reply in pieces, so without `nodelay` each one on a kept connection waits 40 ms for an ACK.
+ */
 export async function startTang(shop) {
-  const [folder, port] = [shop.newPath('tang'), await freePort()];
+  const folder = shop.newPath('tang');
   mkdirSync(folder);
   shop.run(['/usr/libexec/tangd-keygen', folder]);
-  const listen = ['systemd-socket-activate', '--accept', '--inetd', '--listen', `127.0.0.1:${port}`];
-  const process = shop.start([...listen, '/usr/libexec/tangd', folder]);
-  await process.waitFor(/Listening on/);
+  const listen = 'TCP4-LISTEN:0,bind=127.0.0.1,fork,nodelay,backlog=4096';
+  const process = shop.start([
+    'socat',
+    '-d',
+    '-d',
+    listen,
+    `EXEC:/usr/libexec/tangd ${basename(folder)},nofork`,
+  ]);
+  const port = Number((await process.waitFor(/listening on .*:(\d+)\n/))[1]);
   const known = recoveries(folder);
   return { port, process, calls: (length) => Array.from({ length }, (_, index) => known[index % POINTS]) };
 }

@@ -98,6 +98,7 @@ export class Workshop {
   folder = mkdtempSync(join(process.env.TMPDIR ?? '/var/tmp', 'kbm-bench-'));
   #cleanups = [() => rmSync(this.folder, { recursive: true, force: true })];
   #names = 0;
+  #closing;
   #interrupt = () => this.close().finally(() => process.exit(130));
 
   constructor({ profile }) {
@@ -132,7 +133,11 @@ export class Workshop {
     return started;
   }
 
-  async close() {
+  close() {
+    return (this.#closing ??= this.#cleanUp());
+  }
+
+  async #cleanUp() {
     while (this.#cleanups.length > 0) await this.#cleanups.pop()();
     process.off('SIGINT', this.#interrupt).off('SIGTERM', this.#interrupt);
   }
