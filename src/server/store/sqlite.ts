@@ -109,6 +109,8 @@ export async function openSqlite(path: string, create: boolean): Promise<Store> 
   const writing = connect(path);
   writing.pragma('busy_timeout = 0');
   const reading = connect(path);
+  // Every commit empties it, so the usual 16 MB would hold memory and save nothing.
+  reading.pragma('cache_size = -2000');
   const reader = wrap(reading, QueueingDriver);
   return {
     engine: 'sqlite',
