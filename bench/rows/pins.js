@@ -5,8 +5,9 @@ import { startPostgres } from '../lib/site.js';
 import { startTang } from '../lib/tang.js';
 
 const CARDS = 1000;
-const PINS_PER_ROUND = 10_000;
-const RECOVERIES_PER_ROUND = 2000;
+/** The first round warms up, and V8 is still compiling well after 5,000 requests. */
+const PINS_PER_ROUND = 8000;
+const RECOVERIES_PER_ROUND = 1500;
 
 async function pinRate({ shop, report, sized }, { engine, database, target }) {
   const fleet = await Fleet.create(shop, sized(CARDS), database);

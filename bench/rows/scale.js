@@ -5,7 +5,7 @@ import { median, times, whole } from '../lib/report.js';
 import { compareRates } from '../lib/rounds.js';
 
 const SIZES = [10_000, 100_000];
-const PINS_PER_ROUND = 10_000;
+const PINS_PER_ROUND = 6000;
 const PAGES = 40;
 const PAGE_SIZE = 1000;
 const LEAST_RATE = 0.8;

@@ -10,8 +10,9 @@ const SIZES = [1000, 10_000];
 /** kbmd's shortest and longest. */
 const POLL_SECONDS = [240, 300];
 const CONNECTING_AT_ONCE = 50;
+const STAGING_AT_ONCE = 100;
 const SETTLING_MS = 3000;
-const IDLE_MS = 20_000;
+const IDLE_MS = 15_000;
 const MOST_STAGING_MS = 600_000;
 const MOST_IDLE_SHARE = 0.1;
 /** Of the time for each node. Linear growth gives 1, and quadratic 10. */
@@ -67,7 +68,10 @@ async function stageFleet({ shop, report, sized }, size) {
 
   const started = performance.now();
   const deadline = setTimeout(disconnect, MOST_STAGING_MS).unref();
-  await fleet.site.asOperator(server, 'PUT', configuration, { action: 'stage' });
+  await fleet.site.asOperator(server, 'PUT', configuration, {
+    action: 'stage',
+    concurrency: STAGING_AT_ONCE,
+  });
   await Promise.all(following);
   const seconds = (performance.now() - started) / 1000;
   clearTimeout(deadline);
