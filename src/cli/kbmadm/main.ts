@@ -3,7 +3,10 @@ import { readPlainUnlock } from './plain-unlock.js';
 
 async function main(): Promise<void> {
   const flags = readPlainUnlock(process.argv.slice(2));
-  if (!flags) return void (await import('./program.js'));
+  if (!flags) {
+    await import('./program.js');
+    return;
+  }
   const [{ runToExit }, { runUnlock }] = await Promise.all([
     import('../shared/run.js'),
     import('./unlock.js'),
