@@ -1,8 +1,10 @@
 import { execFileSync } from 'node:child_process';
+import { sign, verify } from 'node:crypto';
 import { cpus, loadavg, totalmem } from 'node:os';
 import { resolve } from 'node:path';
 import yargs from 'yargs';
-import { Report } from './lib/report.js';
+import { EcPrivateKey } from '../dist/common/ec.js';
+import { Report, whole } from './lib/report.js';
 import { Workshop } from './lib/workshop.js';
 import { idleDaemon } from './rows/kbmd.js';
 import { pinsOnPostgres, pinsOnSqlite } from './rows/pins.js';
@@ -41,11 +43,20 @@ const flags = yargs(process.argv.slice(2))
   .strict()
   .parseSync();
 
+function verificationsPerSecond(count = 3000) {
+  const [key, data] = [EcPrivateKey.generate('nistp256').toKeyObject(), Buffer.alloc(200)];
+  const signature = sign('sha256', data, key);
+  const started = performance.now();
+  for (let done = 0; done < count; done++) verify('sha256', data, key, signature);
+  return (count * 1000) / (performance.now() - started);
+}
+
 function describeMachine() {
   const format = '${Package} ${Version}, ';
   const packages = execFileSync('dpkg-query', ['-W', '-f', format, 'tang-common', 'clevis', 'postgresql']);
   const [load] = loadavg();
   console.log(`${cpus().length} x ${cpus()[0].model}, ${Math.round(totalmem() / 2 ** 30)} GB`);
+  console.log(`One core verifies ${whole(verificationsPerSecond())} P-256 signatures a second`);
   console.log(`${packages}Node ${process.versions.node}`);
   console.log(
     `Load average ${load.toFixed(2)}${load > QUIET_LOAD ? ': other work will spoil the figures' : ''}`,
