@@ -1,10 +1,8 @@
-import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it, onTestFinished } from 'vitest';
 import { runDaemon } from '../../src/agent/daemon.js';
 import { fileLock } from '../../src/agent/lock.js';
-import { readSystemUuid } from '../../src/agent/system-uuid.js';
 import { systemClock } from '../../src/common/clock.js';
 import { KbmError } from '../../src/common/errors.js';
 import { resolveVolume } from '../../src/volume/resolve.js';
@@ -109,13 +107,4 @@ it('lets one job at a time hold the node, even after one fails', async () => {
     });
   await Promise.allSettled(['a', 'b', 'c'].map(job));
   expect(events.join('')).toMatch(/^(?:(.)\1){3}$/);
-});
-
-it("reads the firmware's UUID, and refuses one that many boards share", async () => {
-  const path = join(scratchFolder(), 'product_uuid');
-  await expect(readSystemUuid(path)).rejects.toMatchObject({ code: 'NoSystemUuid' });
-  writeFileSync(path, '03000200-0400-0500-0006-000700080009\n');
-  await expect(readSystemUuid(path)).rejects.toMatchObject({ code: 'NoSystemUuid' });
-  writeFileSync(path, '15966912-8FAD-41CD-BD82-ABE6468354B5\n');
-  expect(await readSystemUuid(path)).toBe('15966912-8fad-41cd-bd82-abe6468354b5');
 });

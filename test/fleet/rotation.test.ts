@@ -139,13 +139,17 @@ it(`rotates ${SIZE} agents, with some offline, some failing and the server kille
   );
   expect(events[0].lagging[0].error).toContain('the disk is read-only');
 
-  // They all come back at once, and are more than the places.
+  // Each group comes back at once, and is more than the places.
+  for (const agent of offline) agent.boot();
+  const end = (await closed).at(-1);
+  expect(end).toMatchObject({ event: 'END', ok: false, transition: { done: SIZE - FAILING } });
+  expect(end.lagging.map(({ cn_uuid }) => cn_uuid).sort()).toEqual(uuidsOf(failing));
   for (const agent of failing) {
     await agent.stop();
     agent.isBroken = false;
   }
-  for (const agent of [...offline, ...failing]) agent.boot();
-  expect((await closed).at(-1)).toMatchObject({ event: 'END', ok: true, transition: { done: SIZE } });
+  for (const agent of failing) agent.boot();
+  await untilDone(SIZE);
 
   expect(gauge.peak).toBe(CONCURRENCY);
   expect(await sealedTo(next, 'active', agents)).toEqual(uuidsOf(agents));
