@@ -1,4 +1,3 @@
-import { KbmError } from '../../common/errors.js';
 import { volumeFull } from '../errors.js';
 import { base64Length } from '../stored-eboxes.js';
 import type { Header } from './header.js';
