@@ -19,11 +19,12 @@ export function parseJson(text: string, source: string): unknown {
 
 const STRING = /"(?:[^"\\\n]|\\.)*"?/.source;
 
-/** JSON as people edit and paste it: comments, trailing commas and curly quotes have only one reading, so they pass. */
+/** JSON as people edit and paste it: comments, code fences, trailing commas and curly quotes have only one reading. */
 export function parseEditedJson(text: string, source: string): unknown {
   const straight = text.includes('"') ? text : text.replace(/[\u201c\u201d]/g, '"');
   const keepStrings = (match: string) => (match.startsWith('"') ? match : match.replace(/[^\n]/g, ' '));
   const plain = straight
+    .replace(/^ *```\w* *$/gm, '')
     .replace(new RegExp(`${STRING}|//.*|/\\*[^]*?(?:\\*/|$)`, 'g'), keepStrings)
     .replace(new RegExp(`${STRING}|,(?=\\s*[}\\]])`, 'g'), keepStrings);
   return parseJson(plain, source);

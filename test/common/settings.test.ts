@@ -31,6 +31,7 @@ it('prefers flags to the environment, and that to the file', async () => {
 it.each([
   Buffer.from('\ufeff{\r\n"url": "https://a"\r\n}', 'utf16le'),
   '{\u00a0\u201curl\u201d: \u201chttps://a\u201d}',
+  '```json\n{"url": "https://a"}\n```\n',
   '{ // the server\n "url": ["https://a",], /* "x" */ }',
 ])('reads a file as people save it (%#)', async (contents) => {
   expect((await loadSettings(spec, { file: settingsFile(contents) })).url).toEqual(['https://a']);
