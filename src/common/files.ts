@@ -49,6 +49,15 @@ export async function readInput(path: string, limit = MAX_INPUT_BYTES): Promise<
   return Buffer.concat(chunks);
 }
 
+export async function readIfPresent(path: string): Promise<Buffer | undefined> {
+  try {
+    return await readInput(path);
+  } catch (error) {
+    if (hasCode(error, 'FileNotFound')) return undefined;
+    throw error;
+  }
+}
+
 export async function readText(path: string, limit = MAX_INPUT_BYTES): Promise<string> {
   return decodeText(await readInput(path, limit));
 }

@@ -4,22 +4,13 @@ import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { EcPrivateKey } from '../common/ec.js';
 import { hasCode, KbmError } from '../common/errors.js';
-import { fileError, readInput, writeDurably } from '../common/files.js';
+import { fileError, readIfPresent, readInput, writeDurably } from '../common/files.js';
 import { formatPem, parsePem } from '../common/pem.js';
 import { createTestCa, type TestCa } from './attestation.js';
 
 /** Holds the certificate too, so that one write makes a whole CA. */
 const KEY_FILE = 'test-ca.key';
 const CERTIFICATE_FILE = 'ca.pem';
-
-async function readIfPresent(path: string): Promise<Buffer | undefined> {
-  try {
-    return await readInput(path);
-  } catch (error) {
-    if (hasCode(error, 'FileNotFound')) return undefined;
-    throw error;
-  }
-}
 
 /** Of several programs that start at once, the first to write wins and the others read its file. */
 async function writeFirst(path: string, text: string, mode: number): Promise<Buffer> {

@@ -3,8 +3,8 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { access, constants } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { Random } from '../../common/bytes.js';
-import { hasCode, KbmError } from '../../common/errors.js';
-import { fileError, readInput, readText, writeDurably } from '../../common/files.js';
+import { KbmError } from '../../common/errors.js';
+import { fileError, readIfPresent, readText, writeDurably } from '../../common/files.js';
 import { NODE_DOMAIN } from '../../protocol/node-certificate.js';
 import { type Credential, formatPkcs12 } from './der.js';
 
@@ -12,15 +12,6 @@ export interface Outputs {
   pem?: string | undefined;
   pkcs12?: { path: string; password: string } | undefined;
   groupReadable: boolean;
-}
-
-async function readIfPresent(path: string): Promise<Buffer | undefined> {
-  try {
-    return await readInput(path);
-  } catch (error) {
-    if (hasCode(error, 'FileNotFound')) return undefined;
-    throw error;
-  }
 }
 
 function parseCredential(pem: Buffer): Omit<Credential, 'chain'> | undefined {
