@@ -185,8 +185,8 @@ onEachEngine('the audit trail', (engine) => {
     const { card, services, ...server } = await busyServer();
     let statements = 0;
     const counter = {
-      transformQuery: ({ node }) => (statements++, node),
-      transformResult: async ({ result }) => result,
+      transformQuery: ({ node }) => node,
+      transformResult: async ({ result }) => (statements++, result),
     };
     const store = { ...services.store, writer: services.store.writer.withPlugin(counter) };
     const ledger = new Ledger(store, services.keyring, server.clock);

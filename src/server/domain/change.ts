@@ -1,4 +1,4 @@
-import { insertAuditRows, updateHead } from '../store/audit.js';
+import { appendAuditRows } from '../store/audit.js';
 import type { Db, HeadRow } from '../store/tables.js';
 import type { AuditEntry } from './audit-chain.js';
 import { actorOf, type Caller } from './caller.js';
@@ -38,6 +38,5 @@ export class Change {
 export async function appendAudit(db: Db, { chain }: Keys, head: HeadRow, entries: AuditEntry[]) {
   if (entries.length === 0) return;
   const { rows, end } = chain.extend(head, entries);
-  await insertAuditRows(db, rows);
-  await updateHead(db, end);
+  await appendAuditRows(db, rows, end);
 }

@@ -1,19 +1,29 @@
 import type { ListAuditQuery } from '../../protocol/schemas/audit.js';
 import { type Page, readPage } from './paging.js';
+import { prepared } from './prepared.js';
 import type { Store } from './store.js';
 import type { AuditRow, Db, HeadRow } from './tables.js';
 
 /** Keeps a statement under both engines' limits on parameters. */
 const ROWS_PER_INSERT = 1000;
 
-export const readHead = (db: Db): Promise<HeadRow> =>
-  db.selectFrom('head').selectAll().executeTakeFirstOrThrow();
+const selectHead = prepared((db) => db.selectFrom('head').selectAll());
+const selectHeadForUpdate = prepared((db) => db.selectFrom('head').selectAll().forUpdate());
+const setChainEnd = prepared((db, [sequence, link]: [number, string]) =>
+  db.updateTable('head').set({ sequence, link }),
+);
+const insertRecords = prepared((db, rows: AuditRow[]) => db.insertInto('audit').values(rows));
+
+function onlyHead([head]: HeadRow[]): HeadRow {
+  if (!head) throw new Error('the table "head" has lost its row');
+  return head;
+}
+
+export const readHead = (db: Db): Promise<HeadRow> => selectHead(db, []).then(onlyHead);
 
 /** Makes this transaction the only writer, on any server, until it ends. */
 export function lockHead({ engine }: Store, db: Db): Promise<HeadRow> {
-  return engine === 'sqlite'
-    ? readHead(db)
-    : db.selectFrom('head').selectAll().forUpdate().executeTakeFirstOrThrow();
+  return engine === 'sqlite' ? readHead(db) : selectHeadForUpdate(db, []).then(onlyHead);
 }
 
 export async function insertHead(db: Db, head: HeadRow): Promise<void> {
@@ -24,13 +34,15 @@ export async function updateHead(db: Db, changes: Partial<HeadRow>): Promise<voi
   await db.updateTable('head').set(changes).execute();
 }
 
-export async function insertAuditRows(db: Db, rows: AuditRow[]): Promise<void> {
-  for (let start = 0; start < rows.length; start += ROWS_PER_INSERT) {
-    await db
-      .insertInto('audit')
-      .values(rows.slice(start, start + ROWS_PER_INSERT))
-      .execute();
-  }
+/** Adds records, and moves the head to where the chain ends with them. */
+export async function appendAuditRows(
+  db: Db,
+  rows: AuditRow[],
+  end: Pick<HeadRow, 'sequence' | 'link'>,
+): Promise<void> {
+  for (let start = 0; start < rows.length; start += ROWS_PER_INSERT)
+    await insertRecords(db, rows.slice(start, start + ROWS_PER_INSERT));
+  await setChainEnd(db, [end.sequence, end.link]);
 }
 
 export function auditRowsAfter(db: Db, sequence: number, limit: number): Promise<AuditRow[]> {

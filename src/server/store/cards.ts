@@ -1,12 +1,20 @@
 import type { ListCardsQuery } from '../../protocol/schemas/cards.js';
 import { type Page, readPage } from './paging.js';
+import { prepared } from './prepared.js';
 import type { CardRow, Db } from './tables.js';
 
 const PUBLIC_COLUMNS = ['guid', 'cn_uuid', 'pubkeys', 'attested_by', 'model', 'serial', 'created'] as const;
 export type PublicCardRow = Pick<CardRow, (typeof PUBLIC_COLUMNS)[number]>;
 
-export function findCard(db: Db, guid: string): Promise<CardRow | undefined> {
-  return db.selectFrom('cards').selectAll().where('guid', '=', guid).executeTakeFirst();
+const selectCards = prepared((db, guids: string[]) =>
+  db.selectFrom('cards').selectAll().where('guid', 'in', guids),
+);
+const selectAuthKeys = prepared((db, guids: string[]) =>
+  db.selectFrom('cards').select(['guid', 'auth_key']).where('guid', 'in', guids),
+);
+
+export async function findCard(db: Db, guid: string): Promise<CardRow | undefined> {
+  return (await selectCards(db, [guid]))[0];
 }
 
 export function findCardOfNode(db: Db, cnUuid: string): Promise<CardRow | undefined> {
@@ -22,13 +30,13 @@ export function findAttestedCard(db: Db, ca: string, serial: string): Promise<Ca
 /** By GUID. */
 export async function findCards(db: Db, guids: string[]): Promise<Map<string, CardRow>> {
   if (guids.length === 0) return new Map();
-  const rows = await db.selectFrom('cards').selectAll().where('guid', 'in', guids).execute();
+  const rows = await selectCards(db, guids);
   return new Map(rows.map((row) => [row.guid, row]));
 }
 
 /** By GUID. */
 export async function findAuthKeys(db: Db, guids: string[]): Promise<Map<string, string>> {
-  const rows = await db.selectFrom('cards').select(['guid', 'auth_key']).where('guid', 'in', guids).execute();
+  const rows = await selectAuthKeys(db, guids);
   return new Map(rows.map(({ guid, auth_key }) => [guid, auth_key]));
 }
 

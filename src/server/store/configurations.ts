@@ -1,10 +1,12 @@
 import { sql } from 'kysely';
 import type { PageQuery } from '../../protocol/schemas/common.js';
 import { badCursor, type Page, readPage } from './paging.js';
+import { prepared } from './prepared.js';
 import { nextOrdinal } from './store.js';
 import type { ConfigurationRow, Db, TokenRow } from './tables.js';
 
 const all = (db: Db) => db.selectFrom('configurations').selectAll();
+const selectConfigurations = prepared((db, uuids: string[]) => all(db).where('uuid', 'in', uuids));
 
 /** By its own UUID, or by the one that Triton's nodes derive. */
 export function findConfiguration(db: Db, uuid: string): Promise<ConfigurationRow | undefined> {
@@ -16,7 +18,7 @@ export function findConfiguration(db: Db, uuid: string): Promise<ConfigurationRo
 /** By UUID. */
 export async function findConfigurations(db: Db, uuids: string[]): Promise<Map<string, ConfigurationRow>> {
   if (uuids.length === 0) return new Map();
-  const rows = await all(db).where('uuid', 'in', uuids).execute();
+  const rows = await selectConfigurations(db, uuids);
   return new Map(rows.map((row) => [row.uuid, row]));
 }
 

@@ -1,3 +1,4 @@
+import { prepared } from './prepared.js';
 import type { Db, SpentSignatureRow } from './tables.js';
 
 /** Fixed in width, so that text order is time order. */
@@ -9,15 +10,18 @@ const timePrefix = (time: number) =>
 export const signatureRowId = (signedAt: number, identity: Buffer) =>
   timePrefix(signedAt) + identity.toString('hex', 0, 16);
 
-/** Records signatures as used. Returns those of `rows` that were not used before, or may be used again. */
-export async function spendSignatures(db: Db, rows: SpentSignatureRow[]): Promise<Set<SpentSignatureRow>> {
-  if (rows.length === 0) return new Set();
-  const inserted = await db
+const insertUnused = prepared((db, rows: SpentSignatureRow[]) =>
+  db
     .insertInto('spent_signatures')
     .values(rows)
     .onConflict((conflict) => conflict.doNothing())
-    .returning('id')
-    .execute();
+    .returning('id'),
+);
+
+/** Records signatures as used. Returns those of `rows` that were not used before, or may be used again. */
+export async function spendSignatures(db: Db, rows: SpentSignatureRow[]): Promise<Set<SpentSignatureRow>> {
+  if (rows.length === 0) return new Set();
+  const inserted = await insertUnused(db, rows);
   const unclaimed = new Set(inserted.map(({ id }) => id));
   // Of two equal signatures in one call, only the first finds its id.
   const accepted = new Set(rows.filter(({ id }) => unclaimed.delete(id)));

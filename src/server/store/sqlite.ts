@@ -108,6 +108,8 @@ export async function openSqlite(path: string, create: boolean): Promise<Store> 
   await ensureFile(path, create);
   const writing = connect(path);
   writing.pragma('busy_timeout = 0');
+  // A commit that has split a page walks the whole cache, and the kernel holds the file anyway.
+  writing.pragma('cache_size = -4000');
   const reading = connect(path);
   // Every commit empties it, so the usual 16 MB would hold memory and save nothing.
   reading.pragma('cache_size = -2000');

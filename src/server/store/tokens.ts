@@ -1,16 +1,20 @@
+import { prepared } from './prepared.js';
 import type { Db, TokenRow } from './tables.js';
+
+const selectTokens = prepared((db, guids: string[]) =>
+  db.selectFrom('recovery_tokens').selectAll().where('card', 'in', guids).orderBy('ordinal'),
+);
 
 /** Oldest first. */
 export function tokensOfCard(db: Db, guid: string): Promise<TokenRow[]> {
-  return db.selectFrom('recovery_tokens').selectAll().where('card', '=', guid).orderBy('ordinal').execute();
+  return selectTokens(db, [guid]);
 }
 
 /** By GUID, oldest first. */
 export async function tokensOfCards(db: Db, guids: string[]): Promise<Map<string, TokenRow[]>> {
   const tokens = new Map(guids.map((guid): [string, TokenRow[]] => [guid, []]));
   if (guids.length === 0) return tokens;
-  const query = db.selectFrom('recovery_tokens').selectAll().where('card', 'in', guids).orderBy('ordinal');
-  for (const token of await query.execute()) tokens.get(token.card)?.push(token);
+  for (const token of await selectTokens(db, guids)) tokens.get(token.card)?.push(token);
   return tokens;
 }
 

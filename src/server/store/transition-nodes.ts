@@ -1,13 +1,15 @@
 // A card has at most one row here: its part in the last transition that concerned it.
 import { sql } from 'kysely';
+import { prepared } from './prepared.js';
 import type { CardRow, Db, NodeRow, NodeState, TransitionRow } from './tables.js';
 
 const UNFINISHED: NodeState[] = ['failed', 'working', 'silent', 'joined', 'waiting'];
 
 const all = (db: Db) => db.selectFrom('transition_nodes').selectAll();
+const selectNode = prepared((db, [guid]: [string]) => all(db).where('card', '=', guid));
 
-export function findNode(db: Db, guid: string): Promise<NodeRow | undefined> {
-  return all(db).where('card', '=', guid).executeTakeFirst();
+export async function findNode(db: Db, guid: string): Promise<NodeRow | undefined> {
+  return (await selectNode(db, [guid]))[0];
 }
 
 export async function saveNode(db: Db, node: NodeRow): Promise<void> {
