@@ -34,7 +34,7 @@ it("gives a busy server's thread the same verdicts, each to its own request", as
   const verdicts = await Promise.all(
     pairs.map(([signed, key]) => verifier.verify(signed, formatSshKey(key))),
   );
-  expect(asked).toHaveBeenCalledTimes(pairs.length);
+  expect(asked.mock.calls.flat(2)).toHaveLength(pairs.length);
   expect(verdicts).toEqual(pairs.map(([signed, key]) => verifySignature(signed, key)));
   expect(verdicts.filter(Boolean).map(({ repeatable }) => repeatable)).toEqual([false, false, true]);
   await expect(verifier.verify(made[0][0], 'ssh-ed25519 AAAA')).rejects.toMatchObject({ code: 'BadKey' });

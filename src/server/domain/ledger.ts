@@ -147,6 +147,8 @@ export class Ledger {
     do {
       // Lets the requests that have already arrived join the group.
       await nextTurn();
+      // Lets newer ones reach the verifier's thread, which then has work while this one waits for the disk.
+      await nextTurn();
       await this.#commit(this.#admissions.splice(0, MAX_GROUP), this.#mutations.splice(0, MAX_GROUP));
     } while (this.#admissions.length + this.#mutations.length > 0);
     this.#draining = undefined;

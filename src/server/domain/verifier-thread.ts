@@ -6,6 +6,8 @@ import { verifySignature } from '../../protocol/signature-verify.js';
 
 /** OpenSSL takes about 7 kB for each. */
 const CACHED_KEYS = 4000;
+/** Enough to be worth a commit, which the main thread then makes while the next ones are checked. */
+const ANSWERS_AT_ONCE = 8;
 
 export type Question = [
   id: number,
@@ -35,5 +37,8 @@ function answer([id, publicKey, algorithm, covered, text, signature]: Question):
   }
 }
 
-parentPort?.on('message', (question: Question) => parentPort?.postMessage(answer(question)));
+parentPort?.on('message', (questions: Question[]) => {
+  for (let start = 0; start < questions.length; start += ANSWERS_AT_ONCE)
+    parentPort?.postMessage(questions.slice(start, start + ANSWERS_AT_ONCE).map(answer));
+});
 parentPort?.postMessage('ready');

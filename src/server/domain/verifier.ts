@@ -27,6 +27,7 @@ export class Verifier {
   /** By the key's own text, so that nothing in it can go stale. */
   readonly #keys = new BoundedCache(CACHED_KEYS, parseSshKey);
   readonly #pending = new Map<number, Check>();
+  readonly #unsent: Question[] = [];
   #lastId = 0;
   #recent = { second: 0, checks: 0 };
   #wasStarted = false;
@@ -38,8 +39,7 @@ export class Verifier {
 
   /** `publicKey` is in OpenSSH's form. Undefined unless it made the signature. */
   verify(signed: SignedRequest, publicKey: string): Promise<ReplayIdentity | undefined> {
-    const thread = this.#thread;
-    if (!thread) {
+    if (!this.#thread) {
       if (!this.#wasStarted && this.#isBusy()) this.#start();
       return this.#verifyHere(signed, publicKey);
     }
@@ -47,15 +47,14 @@ export class Verifier {
       const id = ++this.#lastId;
       this.#pending.set(id, { signed, publicKey, resolve });
       const [text, signature] = [signed.text.toString('latin1'), signed.signature.toString('latin1')];
-      thread.postMessage([
-        id,
-        publicKey,
-        signed.algorithm,
-        signed.covered.join(' '),
-        text,
-        signature,
-      ] satisfies Question);
+      this.#ask([id, publicKey, signed.algorithm, signed.covered.join(' '), text, signature]);
     });
+  }
+
+  /** Those of one turn go in one message. */
+  #ask(question: Question): void {
+    if (this.#unsent.push(question) === 1)
+      process.nextTick(() => this.#thread?.postMessage(this.#unsent.splice(0)));
   }
 
   #verifyHere(signed: SignedRequest, publicKey: string): Promise<ReplayIdentity | undefined> {
@@ -74,9 +73,9 @@ export class Verifier {
     if (stopping.aborted) return;
     const thread = new Worker(THREAD, { resourceLimits: THREAD_HEAP });
     stopping.addEventListener('abort', () => void thread.terminate());
-    thread.on('message', (answer: Answer | 'ready') => {
-      if (answer === 'ready') this.#thread = thread;
-      else this.#take(answer);
+    thread.on('message', (answers: Answer[] | 'ready') => {
+      if (answers === 'ready') this.#thread = thread;
+      else for (const answer of answers) this.#take(answer);
     });
     thread.on('error', (error) =>
       log.warn(`signatures are checked on one thread from now on: ${messageOf(error)}`),
