@@ -1,3 +1,4 @@
+import type { X509Certificate } from 'node:crypto';
 import { type EventEmitter, once } from 'node:events';
 import http, { Agent as PlainAgent, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
 import https from 'node:https';
@@ -90,7 +91,7 @@ export class Endpoint {
   // Not shared between servers: after the clock is stepped it is wrong, and must not date a signature sent in clear.
   #offset = 0;
 
-  constructor(url: string, ca: readonly string[] | undefined, clock: Clock) {
+  constructor(url: string, ca: readonly X509Certificate[] | undefined, clock: Clock) {
     this.url = parseOrigin(url);
     this.#clock = clock;
     this.#agent = { http: new PlainAgent(POOLING), https: new VerifiedAgent(POOLING, ca, clock) };

@@ -1,8 +1,8 @@
-import { randomBytes, type X509Certificate } from 'node:crypto';
+import { randomBytes, X509Certificate } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
 import { type Clock, systemClock } from '../common/clock.js';
 import { KbmError } from '../common/errors.js';
-import { formatPem, parsePem } from '../common/pem.js';
+import { parsePem } from '../common/pem.js';
 import { type Signer, signRequest } from '../protocol/signature.js';
 import { checkedCode } from '../protocol/totp.js';
 import { Endpoint, type Method, type Reply, skewOf } from './endpoint.js';
@@ -68,14 +68,24 @@ interface Progress {
   code?: string;
 }
 
-function toPemList(ca: Authority | readonly Authority[]): string[] {
-  const certificates = [ca]
-    .flat()
-    .flatMap((each) => parsePem(each instanceof Uint8Array ? each : each.toString()))
-    .filter(({ label }) => label === 'CERTIFICATE');
+function parseAuthority(authority: Authority): X509Certificate[] {
+  if (authority instanceof X509Certificate) return [authority];
+  return parsePem(authority)
+    .filter(({ label }) => label === 'CERTIFICATE')
+    .map(({ der }) => {
+      try {
+        return new X509Certificate(der);
+      } catch (cause) {
+        throw new KbmError('BadCertificate', 'the CA given holds a damaged certificate', { cause });
+      }
+    });
+}
+
+function toCertificates(ca: Authority | readonly Authority[]): X509Certificate[] {
+  const certificates = [ca].flat().flatMap(parseAuthority);
   if (certificates.length === 0)
     throw new KbmError('BadCertificate', 'the CA given holds no PEM certificate');
-  return certificates.map(({ label, der }) => formatPem(label, der));
+  return certificates;
 }
 
 function skewHint(skew: number): string | undefined {
@@ -113,7 +123,7 @@ export class Failover {
     this.#options = options;
     this.#clock = options.clock ?? systemClock;
     this.#random = options.random ?? randomBytes;
-    const ca = options.ca === undefined ? undefined : toPemList(options.ca);
+    const ca = options.ca === undefined ? undefined : toCertificates(options.ca);
     this.#endpoints = options.urls.map((url) => new Endpoint(url, ca, this.#clock));
     if (this.#endpoints.length === 0) throw new KbmError('BadUrl', 'no KBMAPI server was given');
   }

@@ -13,7 +13,9 @@ import {
 } from 'node:tls';
 import type { Clock } from '../common/clock.js';
 import { AttemptFailure } from './errors.js';
+import { isInitAuthority, isInitServer } from './init-certificates.js';
 
+const UNRECOGNISED = new Error('not a certificate of "kbmapi init"');
 const UNKNOWN_CA = 'was not issued by a trusted CA';
 const PROBLEMS: Record<string, string> = {
   CERT_HAS_EXPIRED: 'has expired',
@@ -38,14 +40,17 @@ export type AbortableRequest = RequestOptions & { abortConnecting?: AbortSignal 
 
 /** Hands a request its socket only after the server has been verified, so not a byte goes to any other. */
 export class VerifiedAgent extends Agent {
-  readonly #ca: readonly string[] | undefined;
+  readonly #ca: readonly X509Certificate[] | undefined;
   readonly #clock: Clock;
   /** When the certificates of each verified socket expire. */
   readonly #expiries = new WeakMap<object, number>();
   #context: SecureContext | undefined;
+  #bareContext: SecureContext | undefined;
+  /** Until it has failed once, and so cost a second handshake. */
+  #mayRecognise = true;
 
-  /** `ca` is one PEM certificate each. Without it, Node's own list is trusted. */
-  constructor(options: AgentOptions, ca: readonly string[] | undefined, clock: Clock) {
+  /** Without `ca`, Node's own list is trusted. */
+  constructor(options: AgentOptions, ca: readonly X509Certificate[] | undefined, clock: Clock) {
     super(options);
     this.#ca = ca;
     this.#clock = clock;
@@ -63,28 +68,70 @@ export class VerifiedAgent extends Agent {
     options: AbortableRequest,
     done?: (error: Error | null, socket: Duplex) => void,
   ): undefined {
-    this.#context ??= createSecureContext({ ca: this.#ca && [...this.#ca] });
-    // No session is resumed, since a resumed one shows no certificate.
-    const socket = connect({
-      ...(options as ConnectionOptions),
-      secureContext: this.#context,
-      rejectUnauthorized: false,
-    });
-    // Nobody else listens yet while the slow check runs.
-    socket.on('error', () => undefined);
-    this.#verify(socket, options).then(
-      () => done?.(null, socket),
-      (error: unknown) => done?.(error as Error, socket.destroy()),
+    this.#connect(options).then(
+      (socket) => done?.(null, socket),
+      // Node reads no socket beside an error, whatever its types say.
+      (error: unknown) => done?.(error as Error, undefined as never),
     );
   }
 
-  async #verify(socket: TLSSocket, { host, abortConnecting }: AbortableRequest): Promise<void> {
-    await once(socket, 'secureConnect', { signal: abortConnecting });
-    const chain = peerChain(socket);
-    const problem = socket.authorized ? undefined : await this.#problem(socket, chain, host ?? '');
-    if (problem) throw new AttemptFailure('UntrustedServer', `its certificate ${problem}`);
-    if (socket.destroyed) throw new AttemptFailure('ServerUnreachable', 'the connection was closed');
-    this.#expiries.set(socket, Math.min(...chain.map(({ validTo }) => Date.parse(validTo))));
+  async #connect(options: AbortableRequest): Promise<TLSSocket> {
+    const host = options.host ?? '';
+    if (this.#mayRecognise) {
+      const now = this.#clock.now();
+      const authorities = this.#ca?.filter((trusted) => isInitAuthority(trusted, now)) ?? [];
+      const recognised = authorities.length > 0 && (await this.#connectToInitServer(options, authorities));
+      if (recognised) return recognised;
+      this.#mayRecognise = false;
+    }
+    this.#context ??= createSecureContext({ ca: this.#ca?.map(String) });
+    return this.#open(options, this.#context, async (socket) => {
+      const chain = peerChain(socket);
+      const problem = socket.authorized ? undefined : await this.#problem(socket, chain, host);
+      if (problem) throw new AttemptFailure('UntrustedServer', `its certificate ${problem}`);
+      return chain;
+    });
+  }
+
+  /** Undefined if the server has any other certificate. */
+  #connectToInitServer(
+    options: AbortableRequest,
+    authorities: X509Certificate[],
+  ): Promise<TLSSocket | undefined> {
+    // With no CA in it, OpenSSL checks only that the server has the key of the certificate that it shows.
+    const opening = this.#open(options, (this.#bareContext ??= createSecureContext({ ca: [] })), (socket) => {
+      const [server, now] = [socket.getPeerX509Certificate(), this.#clock.now()];
+      const issuer =
+        server && authorities.find((each) => isInitServer(server, each, options.host ?? '', now));
+      if (!server || !issuer) throw UNRECOGNISED;
+      return [server, issuer];
+    });
+    return opening.catch((error: unknown) => {
+      if (error !== UNRECOGNISED) throw error;
+      return undefined;
+    });
+  }
+
+  /** `verify` throws, or gives the server's chain. */
+  async #open(
+    options: AbortableRequest,
+    secureContext: SecureContext,
+    verify: (socket: TLSSocket) => Promise<X509Certificate[]> | X509Certificate[],
+  ): Promise<TLSSocket> {
+    // No session is resumed, since a resumed one shows no certificate.
+    const socket = connect({ ...(options as ConnectionOptions), secureContext, rejectUnauthorized: false });
+    // Nobody else listens yet while the slow check runs.
+    socket.on('error', () => undefined);
+    try {
+      await once(socket, 'secureConnect', { signal: options.abortConnecting });
+      const chain = await verify(socket);
+      if (socket.destroyed) throw new AttemptFailure('ServerUnreachable', 'the connection was closed');
+      this.#expiries.set(socket, Math.min(...chain.map(({ validTo }) => Date.parse(validTo))));
+      return socket;
+    } catch (error) {
+      socket.destroy();
+      throw error;
+    }
   }
 
   async #problem(socket: TLSSocket, sent: X509Certificate[], host: string): Promise<string | undefined> {
@@ -93,7 +140,12 @@ export class VerifiedAgent extends Agent {
     if (code !== 'CERT_NOT_YET_VALID') return PROBLEMS[code] ?? `was refused (${code})`;
     const { earlyChainProblem } = await import('./certificate-chain.js');
     try {
-      return earlyChainProblem({ sent, trusted: this.#ca ?? rootCertificates, host, now: this.#clock.now() });
+      return earlyChainProblem({
+        sent,
+        trusted: this.#ca?.map(String) ?? rootCertificates,
+        host,
+        now: this.#clock.now(),
+      });
     } catch {
       return 'cannot be read';
     }
