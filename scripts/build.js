@@ -62,7 +62,7 @@ function buildCommands() {
 
 /**
  * All of a plain unlock in one file: as ES modules it was 46, and Node 20 takes milliseconds over each.
- * Packages stay outside, since an unlock loads them only when something is unusual.
+ * Other packages than tweetnacl stay outside, since an unlock loads them only when something is unusual.
  */
 async function buildKbmadm() {
   const program = {
@@ -70,18 +70,17 @@ async function buildKbmadm() {
     setup: ({ onResolve }) =>
       onResolve({ filter: /^\.\/program\.js$/ }, () => ({ path: '../../chunks/kbmadm.js', external: true })),
   };
+  const commonJs = { ...common, format: 'cjs', bundle: true, minifyWhitespace: true };
+  await build({ ...commonJs, entryPoints: [KBMADM], plugins: [program] });
   await build({
-    ...common,
-    entryPoints: [KBMADM],
-    format: 'cjs',
-    bundle: true,
-    packages: 'external',
-    plugins: [program],
+    ...commonJs,
+    entryPoints: ['src/cli/kbmadm/boot.ts'],
+    external: Object.keys(readJson('package.json').dependencies).filter((name) => name !== 'tweetnacl'),
     // As if it lay two folders below the package's root, like every other built file.
     banner: { js: '"use strict";const __url=require("node:url").pathToFileURL(__dirname).href;' },
     define: { 'import.meta.url': '__url' },
-    supported: LAZY_PATTERNS,
-    minifyWhitespace: true,
+    // A precompiled script cannot use import().
+    supported: { ...LAZY_PATTERNS, 'dynamic-import': false },
   });
   writeFileSync('dist/cli/kbmadm/package.json', '{ "type": "commonjs" }\n');
 }
@@ -109,4 +108,5 @@ function writeDeclarations() {
 rmSync('dist', { recursive: true, force: true });
 const [, { metafile }] = await Promise.all([buildLibrary(), buildCommands(), buildKbmadm()]);
 writeLicences(metafile);
+execFileSync(process.execPath, ['scripts/precompile.js'], { stdio: 'inherit' });
 if (!process.argv.includes('--quick')) writeDeclarations();

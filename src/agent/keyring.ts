@@ -18,6 +18,12 @@ export function notEnrolled(volume: Volume, state: VolumeState): KbmError {
   });
 }
 
+export function noVolumes(): KbmError {
+  return new KbmError('NoVolumes', 'this node has no enrolled volume', {
+    hint: "Name one with --volume, or enrol one with 'kbmadm enroll'.",
+  });
+}
+
 /** A key that a volume has been seen to accept, with the ebox that it came from and the card that opened that, if any. */
 export interface WorkingKey {
   key: Buffer;

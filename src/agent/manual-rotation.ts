@@ -8,9 +8,9 @@ import type { Volume, VolumeState } from '../volume/volume.js';
 import type { NodeCard } from './card/node-card.js';
 import type { NodeContext } from './context.js';
 import { Converger } from './converge.js';
-import { eboxesOf, Keyring } from './keyring.js';
+import { eboxesOf, Keyring, noVolumes } from './keyring.js';
 import { makeRecipe, tokenUuidOf } from './node-ebox.js';
-import { inspectAll, noVolumes } from './sync.js';
+import { inspectAll } from './sync.js';
 
 interface Step {
   volume: Volume;

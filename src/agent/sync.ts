@@ -1,9 +1,9 @@
-import { explain, KbmError } from '../common/errors.js';
+import { explain } from '../common/errors.js';
 import type { Volume, VolumeState } from '../volume/volume.js';
 import type { NodeCard } from './card/node-card.js';
 import type { NodeContext } from './context.js';
 import { Converger, fetchTarget, isAtTarget, type Target } from './converge.js';
-import { eboxesOf, Keyring, notEnrolled } from './keyring.js';
+import { eboxesOf, Keyring, notEnrolled, noVolumes } from './keyring.js';
 
 const MAX_REPORTED_ERROR = 900;
 
@@ -52,12 +52,6 @@ export async function inspectAll(
 
 /** pivy's volumes are opened, and otherwise left as they are until somebody enrols them. */
 export const isManaged = ({ state }: Inspected) => state.active !== undefined || state.staged !== undefined;
-
-export function noVolumes(): KbmError {
-  return new KbmError('NoVolumes', 'this node has no enrolled volume', {
-    hint: "Name one with --volume, or enrol one with 'kbmadm enroll'.",
-  });
-}
 
 /**
  * Tells the server what is on the disks, which lets it expire the tokens that are not.

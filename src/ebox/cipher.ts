@@ -1,5 +1,5 @@
 import { type CipherGCMTypes, createCipheriv, createDecipheriv, timingSafeEqual } from 'node:crypto';
-import { createRequire } from 'node:module';
+import nacl from 'tweetnacl';
 
 const TAG_BYTES = 16;
 
@@ -19,8 +19,6 @@ interface Nacl {
   };
 }
 
-const require = createRequire(import.meta.url);
-
 function chacha20(key: Buffer, firstBlock: number, data: Buffer): Buffer {
   const counterAndNonce = Buffer.alloc(16);
   counterAndNonce.writeUInt32LE(firstBlock);
@@ -28,8 +26,7 @@ function chacha20(key: Buffer, firstBlock: number, data: Buffer): Buffer {
 }
 
 function poly1305(key: Buffer, ciphertext: Buffer): Buffer {
-  // `import` would scan the whole library for exports first, and in commands that open no box too.
-  const { lowlevel } = require('tweetnacl') as Nacl;
+  const { lowlevel } = nacl as unknown as Nacl;
   const tag = Buffer.alloc(TAG_BYTES);
   lowlevel.crypto_onetimeauth(tag, 0, ciphertext, 0, ciphertext.length, chacha20(key, 0, Buffer.alloc(32)));
   return tag;

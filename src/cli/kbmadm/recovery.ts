@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import { noVolumes } from '../../agent/sync.js';
+import { noVolumes } from '../../agent/keyring.js';
 import { decodeBase64 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { readInput, readText } from '../../common/files.js';

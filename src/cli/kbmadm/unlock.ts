@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import { noVolumes } from '../../agent/sync.js';
+import { noVolumes } from '../../agent/keyring.js';
 import { fetchKey, unlock } from '../../agent/unlock.js';
 import { explain, KbmError, UsageError } from '../../common/errors.js';
 import { printJson, tell } from '../shared/output.js';
