@@ -71,6 +71,16 @@ export function ecToKeyObject(key: EcPublicKey): KeyObject {
   return createPublicKey({ key: toJwk(key), format: 'jwk' });
 }
 
+/** As `ecPublicKey` and then `ecToKeyObject`, in half the time: the import checks the point too. */
+export function pointToKeyObject(curve: Curve, point: Buffer): KeyObject {
+  try {
+    if (point[0] === 4 && point.length === 1 + 2 * CURVES[curve].size) return ecToKeyObject({ curve, point });
+  } catch {
+    // Reported below.
+  }
+  return ecToKeyObject(ecPublicKey(curve, point));
+}
+
 /** The public half of an EC key object, or undefined for any other kind of key. */
 export function ecFromKeyObject(key: KeyObject): EcPublicKey | undefined {
   const name = key.asymmetricKeyDetails?.namedCurve;

@@ -1,7 +1,7 @@
 // OpenSSH public keys. Every boot and every PIN release reads one, so this uses node:crypto and not sshpk.
 import { createHash, createPublicKey, type KeyObject } from 'node:crypto';
 import { decodeBase64 } from './bytes.js';
-import { ecFromKeyObject, ecPublicKey, ecToKeyObject, isCurve } from './ec.js';
+import { ecFromKeyObject, isCurve, pointToKeyObject } from './ec.js';
 import { KbmError } from './errors.js';
 import { decodeText } from './text.js';
 
@@ -45,8 +45,7 @@ export function parseSshBlob(blob: Buffer): KeyObject {
   const type = name?.toString();
   if (!first || extra.length > 0) throw badKey('it has the wrong number of fields');
   const curve = first.toString();
-  if (second && isCurve(curve) && type === `ecdsa-sha2-${curve}`)
-    return ecToKeyObject(ecPublicKey(curve, second));
+  if (second && isCurve(curve) && type === `ecdsa-sha2-${curve}`) return pointToKeyObject(curve, second);
   if (second?.length && first.length && type === 'ssh-rsa') {
     return createPublicKey({ key: { kty: 'RSA', e: fromMpint(first), n: fromMpint(second) }, format: 'jwk' });
   }

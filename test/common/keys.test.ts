@@ -4,7 +4,13 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { buildCertificate } from '../../src/common/certificate-builder.js';
 import { readCertificates } from '../../src/common/certificate-files.js';
-import { compressedPoint, EcPrivateKey, ecPublicKey, ecToKeyObject } from '../../src/common/ec.js';
+import {
+  compressedPoint,
+  EcPrivateKey,
+  ecPublicKey,
+  ecToKeyObject,
+  pointToKeyObject,
+} from '../../src/common/ec.js';
 import { readPrivateKey, readPublicKey } from '../../src/common/key-files.js';
 import { formatPem } from '../../src/common/pem.js';
 import { formatSshKey, parseSshKey, samePublicKey, sshFingerprint } from '../../src/common/ssh-key.js';
@@ -74,9 +80,13 @@ it.each(['nistp256', 'nistp384', 'nistp521'])(
     expect(await ours.agree(theirs.publicKey)).toEqual(await reloaded.agree(expanded));
     const offCurve = Buffer.from(ours.publicKey.point);
     offCurve[offCurve.length - 1] ^= 1;
-    for (const point of [offCurve, Buffer.of(0), Buffer.alloc(0)]) {
+    const [zeros, ones] = [0, 0xff].map((byte) => Buffer.from(offCurve).fill(byte, 1));
+    for (const point of [offCurve, zeros, ones, Buffer.of(0), Buffer.alloc(0)]) {
       expect(() => ecPublicKey(curve, point)).toThrow('not a point');
+      expect(() => pointToKeyObject(curve, point)).toThrow('not a point');
     }
+    for (const point of [ours.publicKey.point, compressedPoint(ours.publicKey)])
+      expect(pointToKeyObject(curve, point).equals(ecToKeyObject(ours.publicKey))).toBe(true);
   },
 );
 
