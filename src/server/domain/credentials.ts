@@ -14,6 +14,7 @@ import type { Identity } from './caller.js';
 import { parseCardKeys } from './card-keys.js';
 import { badCredentials } from './errors.js';
 import { openRecord, retriableReplacement } from './history.js';
+import { lull } from './lull.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
 import { isUnexpired } from './token-rules.js';
@@ -42,7 +43,7 @@ export class Credentials {
   async authKeyOf(guid: string): Promise<string | undefined> {
     if (!this.#read || this.#read.guids.length >= GUIDS_PER_READ) {
       const guids: string[] = [];
-      const keys = new Promise(setImmediate).then(() => {
+      const keys = lull().then(() => {
         if (this.#read?.guids === guids) this.#read = undefined;
         return findAuthKeys(this.#services.store.reader, guids);
       });

@@ -12,6 +12,7 @@ import type { Caller } from './caller.js';
 import { appendAudit, Change } from './change.js';
 import { badCredentials, notFound, unavailable } from './errors.js';
 import type { Keyring } from './keyring.js';
+import { lull } from './lull.js';
 import { refuseIfLocked } from './release/gate.js';
 
 const MAX_GROUP = 256;
@@ -145,9 +146,8 @@ export class Ledger {
 
   async #drain(): Promise<void> {
     do {
-      // Lets the requests that have already arrived join the group.
-      await nextTurn();
-      // Lets newer ones reach the verifier's thread, which then has work while this one waits for the disk.
+      await lull();
+      // Lets newer requests reach the verifier's thread, which then has work while this one waits for the disk.
       await nextTurn();
       await this.#commit(this.#admissions.splice(0, MAX_GROUP), this.#mutations.splice(0, MAX_GROUP));
     } while (this.#admissions.length + this.#mutations.length > 0);

@@ -1,4 +1,4 @@
-import { randomUUID } from 'node:crypto';
+import { constants, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
@@ -80,7 +80,13 @@ async function createServer({ settings }: Services, url: URL, listener: http.Req
   const server =
     url.protocol === 'http:'
       ? http.createServer(options)
-      : https.createServer({ ...options, ...(await readTlsFiles(settings)), handshakeTimeout: timeout });
+      : https.createServer({
+          ...options,
+          ...(await readTlsFiles(settings)),
+          handshakeTimeout: timeout,
+          // No node resumes a session, and the key that seals tickets would last as long as the process.
+          secureOptions: constants.SSL_OP_NO_TICKET,
+        });
   server.maxConnections = settings.maxConnections;
   server.timeout = timeout;
   return server.on('request', (request, response) => {
