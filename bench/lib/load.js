@@ -16,8 +16,14 @@ export function encodeRequest(method, target, headers = {}, body = '') {
   return Buffer.from(`${method} ${target} HTTP/1.1\r\n${lines.join('')}\r\n${body}`);
 }
 
-/** Checking the certificate is work for a node's own processor, and costs the server nothing. */
-const TLS = { secureContext: tls.createSecureContext({ ca: [] }), rejectUnauthorized: false };
+/**
+ * Checking the certificate is work for a node's own processor, and costs the server nothing. The client picks the key
+ * exchange, and this is OpenSSL's default, whatever this machine's configuration prefers.
+ */
+const TLS = {
+  secureContext: tls.createSecureContext({ ca: [], ecdhCurve: 'X25519' }),
+  rejectUnauthorized: false,
+};
 
 /** One request at a time. It resumes no TLS session. */
 export class Connection {
