@@ -29,13 +29,14 @@ class Node {
   }
 
   async fetchState(query = '') {
-    return JSON.parse(await this.#call('GET', `desired-state?renew=true${query}`));
+    const reply = await this.#call('GET', `desired-state?renew=true${query}`);
+    return reply.length > 0 ? JSON.parse(reply) : undefined;
   }
 
   /** Resolves once the node has reported a staged token. The first poll is part-way through, as in a fleet at rest. */
   async follow({ version }) {
     for (let wait = randomInt(1, POLL_SECONDS[1]); ; wait = randomInt(...POLL_SECONDS))
-      if ((await this.fetchState(`&version=${version}&wait=${wait}`)).version !== version) break;
+      if (await this.fetchState(`&version=${version}&wait=${wait}&brief=true`)) break;
     const state = await this.fetchState();
     const [{ request, expected }] = await this.fleet.pinCalls([this.card]);
     assert.ok((await this.connection.send(request)).includes(expected), 'a node was given a wrong PIN');
@@ -45,7 +46,7 @@ class Node {
       staged: state.staged.uuid,
     });
     // It stays open until the connection is closed.
-    this.fetchState(`&version=${state.version}&wait=${POLL_SECONDS[1]}`).catch(() => undefined);
+    this.fetchState(`&version=${state.version}&wait=${POLL_SECONDS[1]}&brief=true`).catch(() => undefined);
   }
 }
 

@@ -28,7 +28,7 @@ export function targetFrom({ version, active, staged }: DesiredState): Target {
 export async function fetchTarget(
   context: NodeContext,
   card: NodeCard,
-  query: { renew?: boolean; version?: string; wait?: number } = {},
+  query: { renew?: boolean } = {},
 ): Promise<Target> {
   const api = await context.api();
   try {

@@ -2,9 +2,8 @@ import { explain, hasCode } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import type { Volume } from '../volume/volume.js';
 import { CARD_ABSENT } from './card/access.js';
-import { NodeCard } from './card/node-card.js';
+import { explainUnknownCard, NodeCard } from './card/node-card.js';
 import type { NodeContext } from './context.js';
-import { fetchTarget } from './converge.js';
 import { isStillInSync, type SyncResult, sync, type VolumeFailure } from './sync.js';
 import { unlock } from './unlock.js';
 
@@ -102,12 +101,16 @@ class Daemon {
   /** Whether the server wants something new, waiting up to `seconds` for that. */
   async #hasChanged({ card, target }: SyncResult, seconds: number): Promise<boolean> {
     const started = this.context.clock.now();
-    const { version } = await fetchTarget(this.context, card, {
-      renew: true,
-      version: target.version,
-      wait: seconds,
-    });
-    if (version !== target.version) return true;
+    const api = await this.context.api();
+    const query = { renew: true, version: target.version, wait: seconds };
+    try {
+      if (
+        await api.hasNewDesiredState(card.guid, query, { signer: card.signer, signal: this.context.signal })
+      )
+        return true;
+    } catch (error) {
+      throw explainUnknownCard(error, card.guid);
+    }
     // A server that is shutting down answers early. That must not become a busy loop.
     const waited = this.context.clock.now() - started;
     if (waited < seconds * 500) await this.#sleep(Math.min(seconds * 1000, 2000));

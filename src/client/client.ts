@@ -30,7 +30,7 @@ import { JsonCalls } from './json-calls.js';
 import { CertificateCalls } from './node-certificates.js';
 import { ReleaseCalls } from './release.js';
 import { OperatorCalls } from './operators.js';
-import { type CardPin, readBody, readPin } from './replies.js';
+import { type CardPin, readBody, readJson, readPin } from './replies.js';
 import {
   cardPath,
   checkedGuid,
@@ -238,12 +238,27 @@ export class KbmapiClient {
   /** What the card's node should have sealed. With `wait`, the server holds the reply until `version` is out of date. */
   async getDesiredState(
     guid: string,
-    query: Partial<DesiredStateQuery> = {},
+    query: Partial<Omit<DesiredStateQuery, 'brief'>> = {},
     options?: CallOptions,
   ): Promise<DesiredState> {
     const target = withQuery(`${cardPath(guid)}/desired-state`, query);
     const patience = (query.wait ?? 0) * 1000;
     return this.#calls.json({ method: 'GET', target, patience }, (s) => s.desiredStateSchema, options);
+  }
+
+  /** Whether `version` is out of date, or becomes so within `wait` seconds. While it holds, no token is sent. */
+  async hasNewDesiredState(
+    guid: string,
+    query: Partial<Omit<DesiredStateQuery, 'brief'>> & { version: string },
+    options?: CallOptions,
+  ): Promise<boolean> {
+    const target = withQuery(`${cardPath(guid)}/desired-state`, { ...query, brief: true });
+    const { desiredStateSchema } = await import('./schemas.js');
+    const read = async (reply: Reply) =>
+      reply.status === 204
+        ? readBody(reply).then(() => false)
+        : (await readJson(reply, desiredStateSchema)).version !== query.version;
+    return this.#calls.call({ method: 'GET', target, patience: (query.wait ?? 0) * 1000, read }, options);
   }
 
   async reportState(guid: string, report: StateReport, options?: CallOptions): Promise<void> {

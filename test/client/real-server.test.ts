@@ -31,6 +31,15 @@ it('takes a card through its life, on a node whose clock reads 1970', async () =
   expect(await collect(client.listHistory({ cnUuid: node }, { signer: server.operator }))).toHaveLength(2);
 });
 
+it('tells whether the desired state is new', async () => {
+  const server = await startReadyServer();
+  const { guid, signer } = await server.register();
+  const client = clientOf(server, { signer });
+  const { version } = await client.getDesiredState(guid);
+  expect(await client.hasNewDesiredState(guid, { version, wait: 1 })).toBe(false);
+  expect(await client.hasNewDesiredState(guid, { version: 'older', wait: 600 })).toBe(true);
+});
+
 it('manages recovery tokens', async () => {
   const server = await startReadyServer();
   const { guid, signer, token: first } = await server.register();

@@ -168,6 +168,42 @@ onEachEngine('desired state', (engine) => {
     expect(await server.audit()).toEqual(audit);
   });
 
+  it('sends a brief request tokens only if they are news', async () => {
+    const { server, node, second, begin } = await oneNode(engine);
+    const { version } = await node.desired();
+    for (const wait of [0, 1, 1])
+      expect(await node.ask(`brief=true&version=${version}&wait=${wait}`)).toMatchObject({
+        status: 204,
+        text: '',
+      });
+    expect((await node.desired('brief=true')).version).toBe(version);
+    expect((await node.desired('brief=true&version=0.0&wait=600')).version).toBe(version);
+
+    const waiting = node.desired(`brief=true&version=${version}&wait=600`);
+    await pollersOn(server, 1);
+    await begin('stage', second);
+    expect((await waiting).staged.recovery_configuration).toBe(second);
+  });
+
+  it('ends long waits together, and never late', async () => {
+    const { server, node } = await oneNode(engine);
+    const { version } = await node.sync('renew=true');
+    const start = Math.ceil(server.clock.now() / 2000) * 2000;
+    const [now, sleep] = [vi.spyOn(server.clock, 'now'), vi.spyOn(server.clock, 'sleep')];
+    const endOf = async (after, wait) => {
+      now.mockReturnValue(start + after);
+      sleep.mockClear();
+      node.ask(`version=${version}&wait=${wait}`).catch(() => {});
+      const [length] = await until(
+        () => sleep.mock.calls.find(([ms]) => ms > 5000 && ms < 50_000),
+        'the wait',
+      );
+      return after + length - 1;
+    };
+    const ends = [await endOf(100, 40), await endOf(700, 41), await endOf(1900, 41), await endOf(700, 11)];
+    expect(ends).toEqual([40_000, 40_000, 42_000, 11_700]);
+  });
+
   it('wakes a node that waits on another server', async () => {
     const { server, node, second, begin } = await oneNode(engine);
     const other = await startTestServer({ folder: server.folder });
@@ -181,12 +217,13 @@ onEachEngine('desired state', (engine) => {
     const { server, nodes } = await startFleet(10, { engine });
     for (const node of nodes) node.poll(await node.sync()).catch(() => {});
     await pollersOn(server, 10);
-    const reads = vi.spyOn(server.services.store.reader, 'selectFrom');
+    const reads = vi.spyOn(server.services.store.reader.getExecutor(), 'executeQuery');
     await until(async () => {
       reads.mockClear();
       await server.runJobs('wake-pollers');
-      return reads.mock.calls.every(([table]) => ['head', 'transitions'].includes(table));
+      return reads.mock.calls.every(([{ sql }]) => /from "(head|transitions)"/.test(sql));
     }, 'a round without a read of any card');
+    expect(reads.mock.calls.length).toBeGreaterThan(0);
     expect(reads.mock.calls.length).toBeLessThan(10);
   });
 

@@ -8,6 +8,7 @@ export const desiredStateQuerySchema = z.object({
   version: textSchema(128).optional().describe('The version that the node has seen.'),
   wait: countSchema(0, MAX_WAIT_SECONDS).default(0).describe('Seconds to wait for another version.'),
   renew: flagSchema.default(false).describe('Give a new active token if the present one is due.'),
+  brief: flagSchema.default(false).describe('Answer 204, with no tokens, if the version is still the same.'),
 });
 export type DesiredStateQuery = z.output<typeof desiredStateQuerySchema>;
 

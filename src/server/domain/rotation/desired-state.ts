@@ -16,12 +16,15 @@ import { policyOf, refuseIfLocked } from '../release/gate.js';
 import type { Services } from '../services.js';
 import { isActive, issueToken, openTokens, revealTokens } from '../token-rules.js';
 import { tokenToActivate, tokenToStage } from './goals.js';
+import type { Poller } from './pollers.js';
 import { freePlaces, givePlace, markSilent, type Part, unfinishedPart } from './progress.js';
 
 /** How long a node that needs a place, and did not ask to wait, is kept before it is told to come back. */
 const PLACE_WAIT_MS = 2000;
 /** How long a freed place is kept for nodes that have had none: time for one to be woken on any server. */
 const FIRST_TURN_MS = 5000;
+const LONG_WAIT_SECONDS = 30;
+const ENDINGS_APART_MS = 2000;
 
 /** A card as one request sees it. A token that is missing has yet to be made. */
 interface Standing {
@@ -126,35 +129,62 @@ async function handOut(services: Services, change: Change, guid: string, query: 
   return { standing, state: desiredStateSchema.parse({ version, active: opened[0], staged: opened[1] }) };
 }
 
-/** Secrets leave only from a change, in which the ledger confirms the caller's credential once more. */
+/** Long waits end a little early and together, so that an idle fleet's polls share their transactions. */
+function endOfWait(started: number, { version, wait }: DesiredStateQuery): number {
+  const ends = started + (version === undefined ? 0 : wait * 1000);
+  return wait < LONG_WAIT_SECONDS || version === undefined ? ends : ends - (ends % ENDINGS_APART_MS);
+}
+
+interface Poll {
+  caller: Caller;
+  guid: string;
+  query: DesiredStateQuery;
+  poller: Poller;
+  started: number;
+}
+
+/** The answer, or when to look again. It keeps no row, since ten thousand polls would hold them for minutes. */
+async function look(
+  services: Services,
+  { caller, guid, query, poller, started }: Poll,
+): Promise<{ state: DesiredState } | { next: number; wantsPlace: boolean; isAtRest: boolean }> {
+  const { clock, ledger, store } = services;
+  const waitEnds = endOfWait(started, query);
+  const isOver = (end: number) => poller.isEvicted || clock.now() >= end;
+  let standing = isOver(waitEnds) ? undefined : await readStanding(services, store.reader, guid, query);
+  let ends = waitEnds;
+  if (!standing?.isKnown || canStart(standing)) {
+    // Secrets leave only from a change, in which the ledger confirms the caller's credential once more.
+    const outcome = await ledger.change(caller, (change) => handOut(services, change, guid, query));
+    standing = outcome.standing;
+    if (outcome.state && (!standing.isKnown || isOver(waitEnds))) return { state: outcome.state };
+    if (!outcome.state) ends = Math.max(waitEnds, started + PLACE_WAIT_MS);
+    if (!outcome.state && isOver(ends))
+      throw unavailable('this node must wait its turn: as many nodes are changing holders as may at a time');
+  }
+  const next = Math.min(ends, standing.renewalDue, standing.yieldsUntil ?? Infinity);
+  return { next, wantsPlace: wantsPlace(standing), isAtRest: standing.isKnown && standing.card.polls === 1 };
+}
+
+/** Undefined for a `brief` request whose version still holds. */
 export async function awaitDesiredState(
   services: Services,
   caller: Caller,
   guid: string,
   query: DesiredStateQuery,
   signal: AbortSignal,
-): Promise<DesiredState> {
-  const { clock, ledger, pollers, store } = services;
+): Promise<DesiredState | undefined> {
+  const { clock, pollers } = services;
   const started = clock.now();
-  const waitEnds = started + (query.version === undefined ? 0 : query.wait * 1000);
   const poller = await pollers.open(guid, signal);
-  const isOver = (end: number) => poller.isEvicted || clock.now() >= end;
   try {
     while (!signal.aborted) {
-      let standing = isOver(waitEnds) ? undefined : await readStanding(services, store.reader, guid, query);
-      let ends = waitEnds;
-      if (!standing?.isKnown || canStart(standing)) {
-        const outcome = await ledger.change(caller, (change) => handOut(services, change, guid, query));
-        standing = outcome.standing;
-        if (outcome.state && (!standing.isKnown || isOver(waitEnds))) return outcome.state;
-        if (!outcome.state) ends = Math.max(waitEnds, started + PLACE_WAIT_MS);
-        if (!outcome.state && isOver(ends))
-          throw unavailable(
-            'this node must wait its turn: as many nodes are changing holders as may at a time',
-          );
-      }
-      const next = Math.min(ends, standing.renewalDue, standing.yieldsUntil ?? Infinity);
-      await poller.wait(next - clock.now(), wantsPlace(standing));
+      const seen = await look(services, { caller, guid, query, poller, started });
+      if ('state' in seen)
+        return query.brief && seen.state.version === query.version ? undefined : seen.state;
+      await poller.wait(seen.next - clock.now(), seen.wantsPlace);
+      // A change in the last instant is for the next poll to find.
+      if (query.brief && seen.isAtRest && clock.now() >= endOfWait(started, query)) return undefined;
     }
     throw abandoned(services.stopping);
   } finally {

@@ -54,7 +54,8 @@ export class Pollers {
         if (wantsPlace) this.#queue.add(poller);
         const wasOffered = !woken.signal.aborted && this.#offered.delete(poller);
         if (wantsPlace || wasOffered) this.#refreshSoon();
-        await this.#services.clock.sleep(Math.max(1, milliseconds), woken.signal).catch(() => undefined);
+        // A timer may fire a millisecond early, and the card would then be read for nothing.
+        await this.#services.clock.sleep(Math.max(0, milliseconds) + 1, woken.signal).catch(() => undefined);
         woken = new AbortController();
       },
       close: () => {

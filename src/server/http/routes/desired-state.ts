@@ -16,11 +16,12 @@ export const desiredStateRoutes = [
     paths: ['/pivtokens/:guid/desired-state'],
     credentials: ['card'],
     request: desiredStateQuerySchema,
-    replies: { 200: desiredStateSchema },
+    replies: { 200: desiredStateSchema, 204: 'empty' },
     quiet: true,
-    handle: async ({ services, caller, guid, input, signal }) => ({
-      body: await awaitDesiredState(services, caller, guid, input, signal()),
-    }),
+    async handle({ services, caller, guid, input, signal }) {
+      const body = await awaitDesiredState(services, caller, guid, input, signal());
+      return body ? { body } : { status: 204 };
+    },
   }),
   defineRoute({
     name: 'ReportState',
