@@ -12,7 +12,8 @@ const POLL_SECONDS = [240, 300];
 const CONNECTING_AT_ONCE = 50;
 const STAGING_AT_ONCE = 100;
 const SETTLING_MS = 3000;
-const IDLE_MS = 15_000;
+/** Long enough to hold its share of garbage collection. */
+const IDLE_MS = 60_000;
 const MOST_STAGING_MS = 600_000;
 const MOST_IDLE_SHARE = 0.1;
 /** Of the time for each node. Linear growth gives 1, and quadratic 10. */
