@@ -64,6 +64,15 @@ export function isAtTarget(state: VolumeState, guid: string, target: Target): bo
   }
 }
 
+async function ensureStaged(
+  volume: Volume,
+  state: VolumeState,
+  key: Buffer,
+  { ebox }: SealedKey,
+): Promise<void> {
+  if (!state.staged?.equals(ebox)) await volume.stage(ebox, key);
+}
+
 /** Seals to one card and writes to volumes, for the length of one job. */
 export class Converger {
   #sealer: Promise<Sealer> | undefined;
@@ -119,7 +128,7 @@ export class Converger {
   /** Returns the ebox that is now staged. */
   async stage(volume: Volume, state: VolumeState, key: Buffer, recipe: Recipe): Promise<SealedKey> {
     const sealed = await this.seal(recipe, volume.canChangeKey ? undefined : key);
-    if (!state.staged?.equals(sealed.ebox)) await volume.stage(sealed.ebox, key);
+    await ensureStaged(volume, state, key, sealed);
     return sealed;
   }
 
@@ -136,7 +145,7 @@ export class Converger {
       state.active?.equals(active.ebox) &&
       (secretsEqual(key, active.key) || (await volume.accepts(active.key)));
     if (!isInForce) {
-      await this.stage(volume, state, key, target.active);
+      await ensureStaged(volume, state, key, active);
       await volume.activate(key, active.key);
       key = active.key;
       state = await volume.inspect();

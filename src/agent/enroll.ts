@@ -162,18 +162,37 @@ async function carryOut(
 }
 
 /** A dataset is never formatted twice. One that is sealed to the card at hand is the work of an earlier run. */
-async function checkFormat(context: NodeContext, planned: Plan, size: number): Promise<void> {
+async function checkFormat(context: NodeContext, planned: Plan, size: number): Promise<Plan> {
   const { volume, state } = planned;
   try {
     await volume.checkFormat(size);
+    return planned;
   } catch (refusal) {
     if (!hasCode(refusal, 'VolumeExists') || !state.active) throw refusal;
     await new Keyring(context).presentCard([state.active]).catch((error: unknown) => {
       throw hasCode(error, ...USELESS_EBOX) ? refusal : error;
     });
-    planned.format = false;
     context.progress(`${volume.name} exists and is sealed to this card, so it is kept with what it holds`);
+    return { ...planned, format: false };
   }
+}
+
+/** The refusals that need the size of the ebox, and the user's agreement to lose data. */
+async function confirmPlan(
+  context: NodeContext,
+  draft: Plan,
+  size: number,
+  options: EnrollOptions,
+): Promise<Plan> {
+  const { volume, state } = draft;
+  if (!draft.format) {
+    if (!state.active && !state.staged) await volume.checkRoom(size);
+    return draft;
+  }
+  const planned = await checkFormat(context, draft, size);
+  if (planned.format && state.contents !== 'blank')
+    await options.confirm(`${volume.name} holds ${state.description}. Destroy it?`);
+  return planned;
 }
 
 /** Provisions the card if it is new. Whatever can be refused is refused before the card or a volume is written. */
@@ -182,18 +201,12 @@ export async function enroll(
   volumes: Volume[],
   options: EnrollOptions,
 ): Promise<string> {
-  const plans: Plan[] = [];
-  for (const volume of volumes) plans.push(await plan(volume, options));
+  const drafts: Plan[] = [];
+  for (const volume of volumes) drafts.push(await plan(volume, options));
   if ((await context.cards.readers()).length === 0) throw noCard(context.selector);
   const size = eboxSize((await requireRecoveryConfiguration(context)).template);
-  for (const planned of plans) {
-    const { volume, state } = planned;
-    if (planned.format) await checkFormat(context, planned, size);
-    else if (!state.active && !state.staged) await volume.checkRoom(size);
-    if (planned.format && state.contents !== 'blank') {
-      await options.confirm(`${volume.name} holds ${state.description}. Destroy it?`);
-    }
-  }
+  const plans: Plan[] = [];
+  for (const draft of drafts) plans.push(await confirmPlan(context, draft, size, options));
   return context.lock(async () => {
     const session = await beginSession(context);
     for (const planned of plans) {
@@ -221,10 +234,13 @@ export async function enrollNew(
   }
   await context.lock(async () => {
     const session = await beginSession(context);
-    const sealed = await session.converger.seal(session.target.active);
-    if (!existing) await create(sealed);
+    const createSealed = async () => {
+      const sealed = await session.converger.seal(session.target.active);
+      await create(sealed);
+      return sealed;
+    };
     // One that exists is the work of an earlier run, as long as the card opens it.
-    const working = existing ? await session.keyring.keyOf(volume, existing) : sealed;
+    const working = existing ? await session.keyring.keyOf(volume, existing) : await createSealed();
     await session.converger.converge(volume, working, session.target);
     await proveUnlock(context, session, volume);
     context.progress(`${existing ? 'Found' : 'Created'} ${volume.name}, and checked that the card opens it`);

@@ -60,8 +60,8 @@ export class Keyring {
     return identityOf(record);
   }
 
-  /** Those of the cards that the eboxes name that are here. Throws the reason if none is. */
-  async #presentCards(eboxes: Buffer[]): Promise<[NodeCard, ...NodeCard[]]> {
+  /** The cards that the eboxes name. Throws the reason if there is none. */
+  async #namedCards(eboxes: Buffer[]): Promise<Set<NodeCard>> {
     const named = new Set<NodeCard>();
     let failure: Error | undefined;
     for (const ebox of eboxes) {
@@ -72,13 +72,22 @@ export class Keyring {
         failure ??= error;
       }
     }
+    if (named.size === 0) throw failure ?? noPrimary();
+    return named;
+  }
+
+  /** Those of them that are here. Throws the reason if none is. */
+  async #presentCards(eboxes: Buffer[]): Promise<[NodeCard, ...NodeCard[]]> {
     const present: NodeCard[] = [];
-    for (const card of named) if (await card.isPresent()) present.push(card);
-    const [first, ...others] = present.length > 0 ? present : named;
-    if (!first) throw failure ?? noPrimary();
-    // Using it once more gives the reason why it is not here.
-    if (present.length === 0) await first.use(() => Promise.resolve());
-    return present.length > 0 ? [first, ...others] : [first];
+    let firstAbsence: Error | undefined;
+    for (const card of await this.#namedCards(eboxes)) {
+      const absence = await card.whyAbsent();
+      if (!absence) present.push(card);
+      firstAbsence ??= absence;
+    }
+    const [first, ...others] = present;
+    if (!first) throw firstAbsence ?? noPrimary();
+    return [first, ...others];
   }
 
   /** The node's own card, among those that the eboxes name. Another node's disk and card may be plugged in too. */

@@ -63,13 +63,19 @@ export class NodeCard {
     return this.#visit(this.context.random(32), job);
   }
 
-  async isPresent(): Promise<boolean> {
+  /** Undefined if it is here. */
+  async whyAbsent(): Promise<Error | undefined> {
     try {
-      return await this.use(() => Promise.resolve(true));
+      await this.use(() => Promise.resolve());
+      return undefined;
     } catch (error) {
-      if (hasCode(error, 'NoCard', 'WrongCard')) return false;
+      if (hasCode(error, 'NoCard', 'WrongCard')) return error;
       throw error;
     }
+  }
+
+  async isPresent(): Promise<boolean> {
+    return (await this.whyAbsent()) === undefined;
   }
 
   pin(): Promise<string> {
