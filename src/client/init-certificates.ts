@@ -8,6 +8,9 @@ import { DER, tlv, unwrap } from '../piv/tlv.js';
 
 const ECDSA_WITH_SHA256 = '06082a8648ce3d040302';
 const EXTENSIONS_TAG = 0xa3;
+/** By name. OpenSSL refuses a curve that is spelled out, even this one. */
+const P256_KEY = '3059301306072a8648ce3d020106082a8648ce3d03010703420004';
+const POINT_DIGITS = 128;
 
 const CA_OF_LEAVES = '30120603551d130101ff040830060101ff020100';
 const NOT_A_CA = '300c0603551d130101ff04023000';
@@ -44,10 +47,17 @@ function isOnlyNames(hex: string): boolean {
   );
 }
 
+/** The key is the field before the extensions. */
+function hasP256Key(certificate: X509Certificate): boolean {
+  const extensions = tlv(EXTENSIONS_TAG, Buffer.from(signedPart(certificate, EXTENSIONS_TAG), 'hex'));
+  const [signed, end] = [signedPart(certificate), extensions.toString('hex')];
+  return signed.endsWith(end) && signed.slice(0, -end.length - POINT_DIGITS).endsWith(P256_KEY);
+}
+
 function isSoundAt(certificate: X509Certificate, now: number): boolean {
   return (
     signedPart(certificate, DER.sequence) === ECDSA_WITH_SHA256 &&
-    certificate.publicKey.asymmetricKeyDetails?.namedCurve === 'prime256v1' &&
+    hasP256Key(certificate) &&
     Date.parse(certificate.validFrom) <= now &&
     now < Date.parse(certificate.validTo)
   );

@@ -1,4 +1,11 @@
-import { createPrivateKey, createPublicKey, randomBytes, sign, X509Certificate } from 'node:crypto';
+import {
+  createPrivateKey,
+  createPublicKey,
+  generateKeyPairSync,
+  randomBytes,
+  sign,
+  X509Certificate,
+} from 'node:crypto';
 import { once } from 'node:events';
 import https from 'node:https';
 import fc from 'fast-check';
@@ -159,6 +166,18 @@ describe('any other certificate is for OpenSSL, which', () => {
   ])('refuses one with %s', async (_, fields) =>
     expectRefusal(await serve(await reissue('server.pem', fields))),
   );
+
+  it('refuses one whose curve is spelled out', async () => {
+    const options = { namedCurve: 'prime256v1', paramEncoding: 'explicit' };
+    const { publicKey, privateKey } = generateKeyPairSync('ec', {
+      ...options,
+      publicKeyEncoding: { type: 'spki', format: 'pem' },
+      privateKeyEncoding: { type: 'pkcs8', format: 'pem' },
+    });
+    await expectRefusal(
+      await serve(await reissue('server.pem', { publicKey: createPublicKey(publicKey) }), privateKey),
+    );
+  });
 
   it("refuses another installation's", async () =>
     expectRefusal(await serve(theirs['server.pem'] + theirs['ca.pem'], theirs['server.key'])));
