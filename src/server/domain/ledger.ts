@@ -146,7 +146,7 @@ export class Ledger {
 
   async #drain(): Promise<void> {
     do {
-      await lull();
+      if (Math.max(this.#admissions.length, this.#mutations.length) < MAX_GROUP) await lull();
       // Lets newer requests reach the verifier's thread, which then has work while this one waits for the disk.
       await nextTurn();
       await this.#commit(this.#admissions.splice(0, MAX_GROUP), this.#mutations.splice(0, MAX_GROUP));

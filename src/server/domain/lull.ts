@@ -3,6 +3,8 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 /** A turn of the event loop that is shorter than this did nothing. */
 const EMPTY_TURN_MS = 0.1;
 const PATIENCE_MS = 50;
+/** On a slow machine no turn looks empty. */
+const MOST_TURNS = 32;
 
 /**
  * Resolves once the event loop has nothing else to do, or soon in any case. It gathers work into batches:
@@ -10,7 +12,7 @@ const PATIENCE_MS = 50;
  */
 export async function lull(): Promise<void> {
   const started = performance.now();
-  for (let before = started; ; ) {
+  for (let turn = 0, before = started; turn < MOST_TURNS; turn++) {
     await nextTurn();
     const now = performance.now();
     if (now - before < EMPTY_TURN_MS || now - started >= PATIENCE_MS) return;
