@@ -4,4 +4,8 @@ import { fileURLToPath } from 'node:url';
 
 const bundle = fileURLToPath(new URL('../dist/cli/kbmadm/boot.js', import.meta.url));
 
-if (existsSync(bundle)) await (await import('../dist/common/precompiled.js')).precompile(bundle);
+try {
+  if (existsSync(bundle)) await (await import('../dist/common/precompiled.js')).precompile(bundle);
+} catch (error) {
+  console.warn(`kbm: kbmadm unlock was not precompiled, and will be slower: ${error.message}`);
+}

@@ -168,7 +168,7 @@ export class Endpoint {
     { method, target, headers, body }: Omit<Exchange, 'timeout'>,
     signal: AbortSignal,
   ): Promise<Opened> {
-    const { default: got } = await import('got');
+    const { got } = await import('got');
     const stream = got.stream(this.url + target, {
       method,
       body,
