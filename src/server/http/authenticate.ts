@@ -21,6 +21,7 @@ import { addressOf, bodyOf, readPath } from './request.js';
 import type { Credential, Route } from './route.js';
 
 const MAX_SKEW_MS = 300_000;
+const REMEMBERED_CARDS = 20_000;
 
 const SIGNERS: Partial<Record<Credential, string>> = {
   card: "the card's 9e key",
@@ -44,6 +45,13 @@ function spentRow({ time }: SignedRequest, { id, repeatable }: ReplayIdentity, a
   return { id: signatureRowId(time, id), address: repeatable ? address : null };
 }
 
+const originOf = (request: FastifyRequest) => ({ address: addressOf(request), requestId: request.id });
+
+function callerOf(request: FastifyRequest, signed: SignedRequest, { identity, replay }: Proof): Caller {
+  const origin = originOf(request);
+  return { ...identity, ...origin, signature: spentRow(signed, replay, origin.address) };
+}
+
 export interface Claim {
   route: Route;
   guid: string;
@@ -54,6 +62,8 @@ export interface Claim {
 export class Authenticator {
   readonly #services: Services;
   readonly #credentials: Credentials;
+  /** The 9e key that each card last signed with. The ledger, which confirms it, is what keeps it honest. */
+  readonly #lastKeys = new Map<string, string>();
   readonly #networks: Partial<Record<Credential, (address: string) => boolean>>;
 
   constructor(services: Services) {
@@ -69,7 +79,7 @@ export class Authenticator {
   async authenticate(request: FastifyRequest, given: Claim): Promise<Caller> {
     const claim = given.route.cardOf ? { ...given, guid: await this.#cardOf(request, given.route) } : given;
     const { credentials } = claim.route;
-    const origin = { address: addressOf(request), requestId: request.id };
+    const origin = originOf(request);
     if (credentials.includes('public'))
       return (await this.#operatorIfAny(request, claim)) ?? { kind: 'anonymous', ...origin };
     const namesCard = credentials.includes('card') || credentials.includes('token');
@@ -87,8 +97,36 @@ export class Authenticator {
     const proof = await this.#prove(signed, claim, authKey);
     if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
     if (proof.identity.kind === 'operator') checkCoverage(request, signed, claim.route, proof.identity);
-    const signature = spentRow(signed, proof.replay, origin.address);
-    return { ...proof.identity, ...origin, signature };
+    if (proof.identity.kind === 'card') this.#remember(proof.identity);
+    return callerOf(request, signed, proof);
+  }
+
+  /**
+   * As `authenticate` for a card that has signed before, without a read. Undefined if anything is amiss, which
+   * `authenticate` then names. The card may have gone since: that shows when its signature is spent.
+   */
+  async recognise(request: FastifyRequest, route: Route, guid: string): Promise<Caller | undefined> {
+    const authKey = this.#lastKeys.get(guid);
+    if (authKey === undefined) return undefined;
+    try {
+      const signed = signatureOf(request);
+      if (signed) this.#checkForm(signed, bodyOf(request), route);
+      const proof = signed && (await this.#credentials.card(signed, guid, authKey));
+      if (proof) return callerOf(request, signed, proof);
+    } catch (error) {
+      if (!hasCode(error, 'InvalidCredentials')) throw error;
+    }
+    this.forget(guid);
+    return undefined;
+  }
+
+  forget(guid: string): void {
+    this.#lastKeys.delete(guid);
+  }
+
+  #remember({ guid, authKey }: { guid: string; authKey: string }): void {
+    if (this.#lastKeys.size >= REMEMBERED_CARDS) this.#lastKeys.clear();
+    this.#lastKeys.set(guid, authKey);
   }
 
   /**

@@ -1,6 +1,6 @@
 // The way of every request: headers, credential, replay check, role, input, code, handler, audit of a refusal, log.
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { explain, KbmError } from '../../common/errors.js';
+import { explain, hasCode, KbmError } from '../../common/errors.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { actorOf, type Caller } from '../domain/caller.js';
@@ -22,6 +22,8 @@ interface Exchange {
   started: number;
   caller?: Caller;
 }
+
+const inputOf = (request: FastifyRequest, route: Route) => route.request && readInput(request, route.request);
 
 /** Only the message and the stack: a database error's other fields can quote a row. */
 function describeFailure(error: unknown): string {
@@ -81,25 +83,45 @@ export class Dispatcher {
 
   async #call(route: Route, exchange: Exchange): Promise<Reply> {
     const { request } = exchange;
-    const services = this.#services;
     checkHeaders(request, Object.values(route.replies).includes('text'));
-    const { guid, uuid, name } = readPath(request);
-    const read = () => route.request && readInput(request, route.request);
+    const path = readPath(request);
+    const { guid } = path;
+    const known = route.remembersCards && (await this.#authenticator.recognise(request, route, guid));
+    try {
+      if (known) return await this.#callAs(known, route, exchange, path);
+    } catch (error) {
+      if (!hasCode(error, 'ResourceNotFound')) throw error;
+      // Its card has gone, so it is refused and audited as any stranger is.
+      this.#authenticator.forget(guid);
+      delete exchange.caller;
+    }
     // Only here does input come before the credential: the key to check it with is in the body.
-    const newCard = route.credentials.includes('new-card') ? (read() as NewCard) : undefined;
+    const newCard = route.credentials.includes('new-card') ? (inputOf(request, route) as NewCard) : undefined;
     const signer = await this.#authenticator.authenticate(request, { route, guid, newCard });
+    return this.#callAs(signer, route, exchange, path, newCard);
+  }
+
+  async #callAs(
+    signer: Caller,
+    route: Route,
+    exchange: Exchange,
+    path: ReturnType<typeof readPath>,
+    newCard?: NewCard,
+  ): Promise<Reply> {
+    const { request } = exchange;
+    const services = this.#services;
     exchange.caller = signer;
     if (signer.signature && !route.admitsItself) await services.ledger.admit(signer, () => undefined);
     checkRole(signer, route);
     // Before the code, so that a slip in the input does not use one up.
-    const input = newCard ?? read();
+    const input = newCard ?? inputOf(request, route);
     const caller = await checkCode(services.ledger, request, route, signer);
     return route.handle({
       services,
       caller,
-      guid,
-      uuid,
-      name,
+      guid: path.guid,
+      uuid: path.uuid,
+      name: path.name,
       input,
       change: (work) => services.ledger.change(caller, work),
       signal: () => this.#signal(exchange),

@@ -14,11 +14,19 @@ export interface Stamp {
   elapsedMs: number;
 }
 
+let lastDate = { second: Number.NaN, text: '' };
+
+function httpDate(now: number): string {
+  const second = Math.floor(now / 1000);
+  if (second !== lastDate.second) lastDate = { second, text: new Date(now).toUTCString() };
+  return lastDate.text;
+}
+
 /** The headers that the specification promises on every reply, and the content that they describe. */
 export function render({ headers, body, text, lines }: Reply, { requestId, now, elapsedMs }: Stamp) {
   const content = text ?? (body === undefined ? undefined : JSON.stringify(body));
   const all: Record<string, string> = {
-    Date: new Date(now).toUTCString(),
+    Date: httpDate(now),
     Server: `KBMAPI ${API_VERSION}`,
     'Api-Version': API_VERSION,
     'Request-Id': requestId,
