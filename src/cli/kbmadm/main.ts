@@ -6,7 +6,6 @@ import type * as Boot from './boot.js';
 import { readPlainUnlock } from './plain-unlock.js';
 
 // The bundle requires ES modules when something is unusual, which Node 21 to 22.11 cannot do.
-const canRequire = 'require_module' in process.features && process.features.require_module === true;
-const flags = canRequire ? readPlainUnlock(process.argv.slice(2)) : undefined;
+const flags = process.features.require_module ? readPlainUnlock(process.argv.slice(2)) : undefined;
 if (flags) void (loadBundle(join(__dirname, 'boot.js')).exports as typeof Boot).runPlainUnlock(flags);
 else void import('./program.js');
