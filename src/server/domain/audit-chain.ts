@@ -39,7 +39,7 @@ export class AuditChain {
     const rows = entries.map((entry): AuditRow => {
       const hash = this.hashOf(link, ++sequence, entry);
       link = this.linkAfter(hash);
-      return { sequence, ...entry, hash };
+      return Object.assign({ sequence, hash }, entry);
     });
     return { rows, end: { sequence, link } };
   }

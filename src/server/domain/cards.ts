@@ -43,8 +43,11 @@ export function openPin({ keys }: Change, card: CardRow): string {
 const attestationOf = ({ attestation }: CardRow) =>
   attestation === null ? undefined : (JSON.parse(attestation) as Record<string, string>);
 
-export function releasePin(change: Change, card: CardRow): CardWithPin {
-  const reply = { ...cardView(card), pin: openPin(change, card), attestation: attestationOf(card) };
+/** The attestation stays the JSON text that is stored: it is most of the reply, and slow to parse and write again. */
+export type ReleasedPin = Omit<CardWithPin, 'attestation'> & { attestation: string | null };
+
+export function releasePin(change: Change, card: CardRow): ReleasedPin {
+  const reply = Object.assign(cardView(card), { pin: openPin(change, card), attestation: card.attestation });
   change.record('pin.release', card.guid, { cn_uuid: card.cn_uuid });
   return reply;
 }

@@ -45,11 +45,13 @@ function spentRow({ time }: SignedRequest, { id, repeatable }: ReplayIdentity, a
   return { id: signatureRowId(time, id), address: repeatable ? address : null };
 }
 
-const originOf = (request: FastifyRequest) => ({ address: addressOf(request), requestId: request.id });
-
 function callerOf(request: FastifyRequest, signed: SignedRequest, { identity, replay }: Proof): Caller {
-  const origin = originOf(request);
-  return { ...identity, ...origin, signature: spentRow(signed, replay, origin.address) };
+  const address = addressOf(request);
+  // V8 is slow to add fields to a spread.
+  return Object.assign(
+    { address, requestId: request.id, signature: spentRow(signed, replay, address) },
+    identity,
+  );
 }
 
 export interface Claim {
@@ -79,7 +81,7 @@ export class Authenticator {
   async authenticate(request: FastifyRequest, given: Claim): Promise<Caller> {
     const claim = given.route.cardOf ? { ...given, guid: await this.#cardOf(request, given.route) } : given;
     const { credentials } = claim.route;
-    const origin = originOf(request);
+    const origin = { address: addressOf(request), requestId: request.id };
     if (credentials.includes('public'))
       return (await this.#operatorIfAny(request, claim)) ?? { kind: 'anonymous', ...origin };
     const namesCard = credentials.includes('card') || credentials.includes('token');

@@ -60,10 +60,10 @@ function answerProtocolError({ clock, log }: Services, error: Error, socket: Dup
   if (isHttp && socket.writable) {
     const refusal = protocolRefusal(error);
     const stamp = { requestId: randomUUID(), now: clock.now(), elapsedMs: 0 };
-    const { headers, content = '' } = render(errorReply(refusal), stamp);
+    const { headers, content } = render(errorReply(refusal), stamp);
     const lines = Object.entries({ ...headers, Connection: 'close' }).map((pair) => `${pair.join(': ')}\r\n`);
     const status = `HTTP/1.1 ${refusal.status} ${http.STATUS_CODES[refusal.status] ?? ''}`;
-    socket.write(`${status}\r\n${lines.join('')}\r\n${content}`);
+    socket.write(`${status}\r\n${lines.join('')}\r\n${content?.toString() ?? ''}`);
   }
   socket.destroy();
 }

@@ -23,8 +23,9 @@ function httpDate(now: number): string {
 }
 
 /** The headers that the specification promises on every reply, and the content that they describe. */
-export function render({ headers, body, text, lines }: Reply, { requestId, now, elapsedMs }: Stamp) {
-  const content = text ?? (body === undefined ? undefined : JSON.stringify(body));
+export function render({ headers, body, json, text, lines }: Reply, { requestId, now, elapsedMs }: Stamp) {
+  const written = text ?? json ?? (body === undefined ? undefined : JSON.stringify(body));
+  const content = written === undefined ? undefined : Buffer.from(written);
   const all: Record<string, string> = {
     Date: httpDate(now),
     Server: `KBMAPI ${API_VERSION}`,
@@ -36,7 +37,7 @@ export function render({ headers, body, text, lines }: Reply, { requestId, now, 
   if (lines) all['Content-Type'] = 'application/x-ndjson';
   if (content !== undefined) {
     all['Content-Type'] = text === undefined ? 'application/json' : 'text/plain; charset=utf-8';
-    all['Content-Length'] = String(Buffer.byteLength(content));
+    all['Content-Length'] = String(content.length);
     all['Content-MD5'] = hash('md5', content, 'base64');
   }
   return { headers: Object.assign(all, headers), content };

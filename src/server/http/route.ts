@@ -44,6 +44,8 @@ export interface Reply {
   headers?: Record<string, string>;
   /** Sent as JSON. */
   body?: unknown;
+  /** In place of `body`, when it is JSON already. */
+  json?: string;
   /** Sent as it is, in place of `body`. */
   text?: string;
   /** Each item is sent as one line of JSON as soon as it comes, in place of `body`. */

@@ -1,5 +1,4 @@
 // A card under `approval` has at most one open request, and an accepted one is good for one PIN.
-import type { CardWithPin } from '../../../protocol/schemas/cards.js';
 import type {
   Decision,
   ListRequestsQuery,
@@ -20,7 +19,7 @@ import {
 import { nextOrdinal } from '../../store/store.js';
 import type { CardRow, Db, RequestRow } from '../../store/tables.js';
 import { actorOf, type Caller } from '../caller.js';
-import { releasePin, requireCard } from '../cards.js';
+import { type ReleasedPin, releasePin, requireCard } from '../cards.js';
 import { noteApproval, noteDenials } from '../certificates/vouches.js';
 import type { Change } from '../change.js';
 import { abandoned, invalid, notFound } from '../errors.js';
@@ -117,7 +116,7 @@ export async function releaseIfApproved(
   services: Services,
   change: Change,
   guid: string,
-): Promise<{ released: CardWithPin } | { request: ReleaseRequest }> {
+): Promise<{ released: ReleasedPin } | { request: ReleaseRequest }> {
   const { db, now } = change;
   const card = await requireCard(db, guid);
   if (policyOf(services.settings, card) === 'auto') return { released: releasePin(change, card) };

@@ -8,7 +8,7 @@ import {
   updateCardSchema,
 } from '../../../protocol/schemas/cards.js';
 import { errorSchema } from '../../../protocol/schemas/common.js';
-import { listCards, moveCard, releasePin, requireCard } from '../../domain/cards.js';
+import { listCards, moveCard, type ReleasedPin, releasePin, requireCard } from '../../domain/cards.js';
 import { notFound, Refusal } from '../../domain/errors.js';
 import { deleteCard } from '../../domain/history.js';
 import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/registration.js';
@@ -25,6 +25,11 @@ export const cardReply = (card: { guid: string }, status = 200): Reply => ({
 });
 
 const registrationReply = ({ isNew, card }: Registration) => cardReply(card, isNew ? 201 : 200);
+
+function pinJson({ attestation, ...rest }: ReleasedPin): string {
+  const json = JSON.stringify(rest);
+  return attestation === null ? json : `{"attestation":${attestation},${json.slice(1)}`;
+}
 
 export const cardRoutes = [
   defineRoute({
@@ -111,7 +116,7 @@ export const cardRoutes = [
       });
       const outcome = released ? { released } : await change((tx) => releaseIfApproved(services, tx, guid));
       if ('request' in outcome) return withheldReply(outcome.request, services.clock.now());
-      return { headers: { Location: `/pivtokens/${guid}/pin` }, body: outcome.released };
+      return { headers: { Location: `/pivtokens/${guid}/pin` }, json: pinJson(outcome.released) };
     },
   }),
   defineRoute({
