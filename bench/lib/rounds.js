@@ -2,7 +2,7 @@ import { describeLoad, overKeptConnections } from './load.js';
 import { median } from './report.js';
 
 const CONNECTIONS = 16;
-const ROUNDS = 3;
+const ROUNDS = 5;
 
 /**
  * Gives each contender a round to warm up, and then lets them take turns, so that they meet the same machine.

@@ -6,7 +6,7 @@ import { compareRates } from '../lib/rounds.js';
 
 const SIZES = [10_000, 100_000];
 const PINS_PER_ROUND = 6000;
-const PAGES = 40;
+const PAGES = 150;
 const PAGE_SIZE = 1000;
 const LEAST_RATE = 0.8;
 const MOST_MEGABYTES = 250;
