@@ -41,7 +41,11 @@ describe('PC/SC failures', () => {
 
   it('speaks of permission when the daemon hangs up at once, as pcscd does for polkit', async () => {
     const socket = join(scratchFolder(), 'pcscd.comm');
-    const daemon = createServer((client) => client.once('data', () => client.destroy())).listen(socket);
+    // The greeting is two writes. A hang-up between them reads as if there were no daemon.
+    const GREETING_BYTES = 20;
+    const daemon = createServer((client) =>
+      client.on('data', () => client.bytesRead >= GREETING_BYTES && client.destroy()),
+    ).listen(socket);
     await expect(pcscSource({ socket }).readers()).rejects.toMatchObject({ code: 'PcscDenied' });
     daemon.close();
   });
