@@ -1,3 +1,4 @@
+import { gunzipSync, gzipSync, inflateSync } from 'node:zlib';
 import { hasCode, KbmError } from '../common/errors.js';
 import { badCardData } from './errors.js';
 import { formatSlot, SLOTS } from './slots.js';
@@ -111,11 +112,8 @@ const COMPRESSED = 0x01;
 const ZLIB_MARK = Buffer.of(0x01, 0x00);
 export const MAX_CERTIFICATE_BYTES = 64 * 1024;
 
-/** An unlock reads no certificate, and need not wait for this to load. */
-const zlib = () => process.getBuiltinModule('node:zlib');
-
 export function encodeCertificateObject(der: Buffer, { compress = false } = {}): Buffer {
-  const body = tlv(CERTIFICATE.body, compress ? zlib().gzipSync(der) : der);
+  const body = tlv(CERTIFICATE.body, compress ? gzipSync(der) : der);
   return Buffer.concat([body, tlv(CERTIFICATE.info, compress ? COMPRESSED : 0), END]);
 }
 
@@ -127,8 +125,8 @@ export function parseCertificateObject(contents: Buffer): Buffer {
   const limit = { maxOutputLength: MAX_CERTIFICATE_BYTES };
   try {
     return body.subarray(0, 2).equals(ZLIB_MARK)
-      ? zlib().inflateSync(body.subarray(4), limit)
-      : zlib().gunzipSync(body, limit);
+      ? inflateSync(body.subarray(4), limit)
+      : gunzipSync(body, limit);
   } catch (cause) {
     const problem = hasCode(cause, 'ERR_BUFFER_TOO_LARGE')
       ? `inflates past the limit of ${MAX_CERTIFICATE_BYTES} bytes`
