@@ -7,25 +7,20 @@ import type {
   CardWithTokens,
   ListCardsQuery,
 } from '../../protocol/schemas/cards.js';
-import { findCard, findCardOfNode, listCardRows, updateCard } from '../store/cards.js';
+import { findCardOfNode, listCardRows, updateCard } from '../store/cards.js';
 import { mapPage, type Page } from '../store/paging.js';
 import type { CardRow, Db } from '../store/tables.js';
 import { tokensOfCards } from '../store/tokens.js';
 import { parseCardKeys } from './card-keys.js';
 import { withdrawVouch } from './certificates/vouches.js';
 import type { Change } from './change.js';
-import { invalid, notFound, Refusal } from './errors.js';
+import { invalid, Refusal } from './errors.js';
 import { policyOf } from './release/gate.js';
 import { policyAfterMove } from './release/marks.js';
+import { requireCard } from './require-card.js';
 import { bindings } from './sealed.js';
 import type { Services } from './services.js';
 import { cardView, cardWithTokensView } from './views.js';
-
-export async function requireCard(db: Db, guid: string): Promise<CardRow> {
-  const card = await findCard(db, guid);
-  if (!card) throw notFound(`card ${guid}`);
-  return card;
-}
 
 export async function listCards(db: Db, filter: ListCardsQuery): Promise<Page<CardWithTokens>> {
   const page = await listCardRows(db, filter);

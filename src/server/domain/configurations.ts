@@ -28,7 +28,7 @@ import {
 import { mapPage, type Page } from '../store/paging.js';
 import type { CardRow, ConfigurationRow, Db } from '../store/tables.js';
 import { fleetTransition, latestTransition, transitionsWithWork } from '../store/transitions.js';
-import { requireCard } from './cards.js';
+import { requireCard } from './require-card.js';
 import type { Change } from './change.js';
 import { invalid, notFound, Refusal } from './errors.js';
 import { restingState, UNDER_WAY, wrongState } from './rotation/plans.js';

@@ -10,7 +10,8 @@ import { closeReplacement, insertHistory, latestHistory, listHistoryRows } from 
 import { mapPage, type Page } from '../store/paging.js';
 import type { CardRow, ConfigurationRow, Db, HistoryRow, TokenRow } from '../store/tables.js';
 import { insertToken, tokensOfCard } from '../store/tokens.js';
-import { openPin, requireCard } from './cards.js';
+import { openPin } from './cards.js';
+import { requireCard } from './require-card.js';
 import { withdrawVouch } from './certificates/vouches.js';
 import type { Change } from './change.js';
 import { invalid, notFound } from './errors.js';

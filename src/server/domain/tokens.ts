@@ -7,7 +7,7 @@ import type {
 import { findConfiguration } from '../store/configurations.js';
 import type { CardRow, TokenRow } from '../store/tables.js';
 import { deleteTokens, tokensOfCard } from '../store/tokens.js';
-import { requireCard } from './cards.js';
+import { requireCard } from './require-card.js';
 import type { Change } from './change.js';
 import { invalid, notFound } from './errors.js';
 import type { Services } from './services.js';

@@ -1,8 +1,6 @@
 // An operator's word that one 9e key is in one node. Anyone may register a card, so certificates rest on this.
-import { parseSshKey, sshFingerprint } from '../../../common/ssh-key.js';
 import type { PageQuery } from '../../../protocol/schemas/common.js';
 import type { Sighting, Vouch } from '../../../protocol/schemas/node-certificates.js';
-import { findCard } from '../../store/cards.js';
 import {
   deleteVouch,
   endRenewals,
@@ -16,10 +14,10 @@ import { mapPage, type Page } from '../../store/paging.js';
 import type { CardRow, Db, VouchRow } from '../../store/tables.js';
 import { actorOf } from '../caller.js';
 import type { Change } from '../change.js';
-import { invalid, notFound, Refusal } from '../errors.js';
+import { invalid, Refusal } from '../errors.js';
+import { keyIdOf } from '../release/marks.js';
+import { requireCard } from '../require-card.js';
 import { isoTime } from '../views.js';
-
-const fingerprintOf = (card: CardRow) => sshFingerprint(parseSshKey(card.auth_key));
 
 function vouchView({ card, cn_uuid, fingerprint, vouched_by, vouched, certified_until }: VouchRow): Vouch {
   return {
@@ -36,21 +34,15 @@ export async function listVouches(db: Db, page: PageQuery): Promise<Page<Vouch>>
   return mapPage(await listVouchRows(db, page), vouchView);
 }
 
-async function existingCard(db: Db, guid: string): Promise<CardRow> {
-  const card = await findCard(db, guid);
-  if (!card) throw notFound(`card ${guid}`);
-  return card;
-}
-
 /** `seen` is what the operator checked. The card may have moved itself, or given its GUID to another, since then. */
 export async function vouchFor(change: Change, { guid, ...seen }: Sighting): Promise<Vouch> {
-  const card = await existingCard(change.db, guid);
+  const card = await requireCard(change.db, guid);
   const { cn_uuid } = card;
   if (card.policy === 'locked')
     throw invalid(`card ${guid} is locked: lift the lock before you vouch for it`);
   if (seen.cn_uuid !== cn_uuid)
     throw invalid(`card ${guid} is registered to the node ${cn_uuid}, and not to ${seen.cn_uuid}`);
-  if (seen.fingerprint !== fingerprintOf(card))
+  if (seen.fingerprint !== keyIdOf(card))
     throw invalid(`the 9e key that is registered for card ${guid} is not ${seen.fingerprint}`);
   const vouch = await saveVouch(change.db, {
     card: guid,
@@ -93,8 +85,8 @@ export async function noteDenials({ db }: Change, guids: string[]): Promise<void
 }
 
 export async function requireVouched(db: Db, guid: string): Promise<{ card: CardRow; vouch: VouchRow }> {
-  const [card, vouch] = [await existingCard(db, guid), await findVouch(db, guid)];
-  if (vouch?.cn_uuid === card.cn_uuid && vouch.fingerprint === fingerprintOf(card)) return { card, vouch };
+  const [card, vouch] = [await requireCard(db, guid), await findVouch(db, guid)];
+  if (vouch?.cn_uuid === card.cn_uuid && vouch.fingerprint === keyIdOf(card)) return { card, vouch };
   const message = `no operator vouches for card ${guid} in the node ${card.cn_uuid}`;
   throw new Refusal(403, 'NotAuthorized', message, { reason: 'NotVouched' });
 }

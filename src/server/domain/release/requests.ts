@@ -19,7 +19,8 @@ import {
 import { nextOrdinal } from '../../store/store.js';
 import type { CardRow, Db, RequestRow } from '../../store/tables.js';
 import { actorOf, type Caller } from '../caller.js';
-import { type ReleasedPin, releasePin, requireCard } from '../cards.js';
+import { type ReleasedPin, releasePin } from '../cards.js';
+import { requireCard } from '../require-card.js';
 import { noteApproval, noteDenials } from '../certificates/vouches.js';
 import type { Change } from '../change.js';
 import { abandoned, invalid, notFound } from '../errors.js';

@@ -9,7 +9,7 @@ import type { CardRow, Db, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/tokens.js';
 import { hasNodeWithoutTurn, saveNode } from '../../store/transition-nodes.js';
 import type { Caller } from '../caller.js';
-import { requireCard } from '../cards.js';
+import { requireCard } from '../require-card.js';
 import type { Change } from '../change.js';
 import { abandoned, unavailable } from '../errors.js';
 import { policyOf, refuseIfLocked } from '../release/gate.js';
@@ -131,8 +131,9 @@ async function handOut(services: Services, change: Change, guid: string, query: 
 
 /** Long waits end a little early and together, so that an idle fleet's polls share their transactions. */
 function endOfWait(started: number, { version, wait }: DesiredStateQuery): number {
-  const ends = started + (version === undefined ? 0 : wait * 1000);
-  return wait < LONG_WAIT_SECONDS || version === undefined ? ends : ends - (ends % ENDINGS_APART_MS);
+  if (version === undefined) return started;
+  const ends = started + wait * 1000;
+  return wait < LONG_WAIT_SECONDS ? ends : ends - (ends % ENDINGS_APART_MS);
 }
 
 interface Poll {

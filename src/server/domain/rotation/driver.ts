@@ -10,7 +10,7 @@ import {
 } from '../../store/transition-nodes.js';
 import { getTransition, restartTransitionTimers, transitionsWithWork } from '../../store/transitions.js';
 import { SERVER } from '../caller.js';
-import { requireCard } from '../cards.js';
+import { requireCard } from '../require-card.js';
 import type { Change } from '../change.js';
 import type { CoreServices } from '../services.js';
 import { Cnapi } from './cnapi.js';

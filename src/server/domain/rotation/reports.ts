@@ -6,7 +6,7 @@ import { findConfiguration } from '../../store/configurations.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { tokensOfCard, updateTokens } from '../../store/tokens.js';
 import { forbidden } from '../authority.js';
-import { requireCard } from '../cards.js';
+import { requireCard } from '../require-card.js';
 import type { Change } from '../change.js';
 import { invalid, Refusal } from '../errors.js';
 import { refuseIfLocked } from '../release/gate.js';

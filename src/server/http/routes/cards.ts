@@ -8,7 +8,8 @@ import {
   updateCardSchema,
 } from '../../../protocol/schemas/cards.js';
 import { errorSchema } from '../../../protocol/schemas/common.js';
-import { listCards, moveCard, type ReleasedPin, releasePin, requireCard } from '../../domain/cards.js';
+import { listCards, moveCard, type ReleasedPin, releasePin } from '../../domain/cards.js';
+import { requireCard } from '../../domain/require-card.js';
 import { notFound, Refusal } from '../../domain/errors.js';
 import { deleteCard } from '../../domain/history.js';
 import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/registration.js';
