@@ -19,7 +19,7 @@ import { readAttestation } from '../src/protocol/attestation.js';
 import { formatSignatureHeader, parseSignatureHeader } from '../src/protocol/signature-header.js';
 import { parseCrypttab, taggedDevicePath } from '../src/volume/luks/crypttab.js';
 import { readHeader } from '../src/volume/luks/header.js';
-import { readLayout, serializeToken } from '../src/volume/luks/tokens.js';
+import { readLayout, serializeToken } from '../src/volume/luks/header-tokens.js';
 import { forAll } from './ebox/examples.js';
 import { bytes } from './support/damaged-bytes.js';
 import { mutationsOf, unlessRefused } from './support/mutations.js';

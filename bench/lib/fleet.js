@@ -2,7 +2,7 @@
 import { createECDH, createPrivateKey, randomBytes, randomInt, randomUUID, sign } from 'node:crypto';
 import { sha256 } from '../../dist/common/bytes.js';
 import { recoveryTokenUuid } from '../../dist/protocol/identifiers.js';
-import { bindings } from '../../dist/server/domain/sealed.js';
+import { bindings } from '../../dist/server/domain/ledger/sealed.js';
 import { readHead } from '../../dist/server/store/audit.js';
 import { Site, signed } from './site.js';
 

@@ -1,6 +1,6 @@
 import type { Random } from '../common/bytes.js';
 import { KbmError } from '../common/errors.js';
-import { Keyring } from './domain/keyring.js';
+import { Keyring } from './domain/ledger/master-keys.js';
 import type { Settings } from './settings.js';
 import { readHead } from './store/audit.js';
 import { appliedMigrations, changeSchema, migrate } from './store/migrate.js';

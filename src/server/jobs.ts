@@ -5,7 +5,7 @@ import {
   pruneRequests,
   pruneSignatures,
   pruneTokens,
-} from './domain/pruning.js';
+} from './domain/retention/pruning.js';
 import { sendAnnouncements } from './domain/release/webhook.js';
 import type { Services } from './domain/services.js';
 

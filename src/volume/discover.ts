@@ -2,7 +2,7 @@ import { hasCode } from '../common/errors.js';
 import { isRecord, parseJson } from '../common/json.js';
 import { readHeader } from './luks/header.js';
 import { LuksVolume } from './luks/luks-volume.js';
-import { isUnfinishedFormat, TOKEN_TYPE } from './luks/tokens.js';
+import { isUnfinishedFormat, TOKEN_TYPE } from './luks/header-tokens.js';
 import { type CommandRunner, commandFailure, runCommand } from './runner.js';
 import type { Volume } from './volume.js';
 import { ACTIVATING, ACTIVE, getProperties, STAGED } from './zfs/zfs.js';

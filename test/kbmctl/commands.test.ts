@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, it } from 'vitest';
-import { SERVER } from '../../src/server/domain/caller.js';
+import { SERVER } from '../../src/server/domain/callers/caller.js';
 import { softwareCard, templateText } from '../support/api.js';
 import { startReadyServer } from '../support/server.js';
 import { jsonLines, kbmctlFor, scratchFile } from './kbmctl.js';

@@ -1,9 +1,9 @@
 import { sql } from 'kysely';
 import { expect, it } from 'vitest';
 import { auditRecordSchema } from '../../src/protocol/schemas/audit.js';
-import { moveCard, releasePin } from '../../src/server/domain/cards.js';
-import { deleteCard } from '../../src/server/domain/history.js';
-import { Ledger } from '../../src/server/domain/ledger.js';
+import { moveCard, releasePin } from '../../src/server/domain/cards/cards.js';
+import { deleteCard } from '../../src/server/domain/cards/history.js';
+import { Ledger } from '../../src/server/domain/ledger/ledger.js';
 import { softwareCard, tokenSigner } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';
 import { startReadyServer } from '../support/server.js';

@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import net from 'node:net';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { SERVER } from '../../src/server/domain/caller.js';
+import { SERVER } from '../../src/server/domain/callers/caller.js';
 import { ROUTES } from '../../src/server/http/routes.js';
 import { signDateOnly } from '../support/api.js';
 import { until } from '../support/processes.js';

@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest';
-import { lull } from '../../src/server/domain/lull.js';
+import { lull } from '../../src/server/domain/ledger/lull.js';
 
 /** The number of turns that `lull` waits, when they take `lengths` milliseconds. */
 async function turnsWaited(lengths) {

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { beforeAll, expect, it } from 'vitest';
-import { SERVER } from '../../src/server/domain/caller.js';
-import { releasePin } from '../../src/server/domain/cards.js';
+import { SERVER } from '../../src/server/domain/callers/caller.js';
+import { releasePin } from '../../src/server/domain/cards/cards.js';
 import { setPolicy } from '../../src/server/domain/release/policy.js';
 import { ROUTES } from '../../src/server/http/routes.js';
 import { softwareCard, tokenSigner } from '../support/api.js';

@@ -5,7 +5,7 @@ import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
-import { SERVER } from '../../src/server/domain/caller.js';
+import { SERVER } from '../../src/server/domain/callers/caller.js';
 import { announce } from '../../src/server/domain/release/webhook.js';
 import { softwareCard } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';

@@ -8,7 +8,7 @@ import { backUp } from '../../src/server/admin/backup.js';
 import { initServer } from '../../src/server/admin/init.js';
 import { restore } from '../../src/server/admin/restore.js';
 import { rotateMasterKey } from '../../src/server/admin/rotate-master-key.js';
-import { formatMasterKey } from '../../src/server/domain/keyring.js';
+import { formatMasterKey } from '../../src/server/domain/ledger/master-keys.js';
 import { readSettings } from '../../src/server/settings.js';
 import { softwareCard, tokenSigner } from '../support/api.js';
 import { describeNeeding } from '../support/needs.js';

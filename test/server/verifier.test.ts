@@ -4,7 +4,7 @@ import { BoundedCache } from '../../src/common/bounded-cache.js';
 import { formatSshKey } from '../../src/common/ssh-key.js';
 import { keySigner } from '../../src/protocol/signature.js';
 import { readSignature, verifySignature } from '../../src/protocol/signature-verify.js';
-import { Verifier } from '../../src/server/domain/verifier.js';
+import { Verifier } from '../../src/server/domain/callers/verifier.js';
 import { signDateOnly, softwareKey } from '../support/api.js';
 import { until } from '../support/processes.js';
 import { signingKey } from '../support/signing-keys.js';

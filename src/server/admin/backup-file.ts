@@ -5,7 +5,7 @@ import { createReadStream } from 'node:fs';
 import { z } from 'zod';
 import { KbmError } from '../../common/errors.js';
 import { fileError } from '../../common/files.js';
-import type { Vault } from '../domain/vault.js';
+import type { Vault } from '../domain/ledger/vault.js';
 
 export const BACKUP_FORMAT = 'kbmapi-backup';
 export const BACKUP_VERSION = 1;

@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { KbmError } from '../../common/errors.js';
 import { fileError, syncDirectory } from '../../common/files.js';
 import { openDatabase } from '../database.js';
-import type { Vault } from '../domain/vault.js';
+import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
 import { appliedMigrations } from '../store/migrate.js';

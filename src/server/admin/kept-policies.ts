@@ -1,6 +1,6 @@
 // Going back to a backup must not free a card that has been locked, or put under approval, since.
-import { requireCard } from '../domain/require-card.js';
-import type { Change } from '../domain/change.js';
+import { requireCard } from '../domain/cards/require-card.js';
+import type { Change } from '../domain/ledger/change.js';
 import { isNodeMark, leaveMarks, marksOf, strictest } from '../domain/release/marks.js';
 import { applyPolicy, loosens } from '../domain/release/policy.js';
 import type { Settings } from '../settings.js';

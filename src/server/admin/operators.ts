@@ -2,11 +2,11 @@
 import { KbmError } from '../../common/errors.js';
 import type { Operator } from '../../protocol/schemas/operators.js';
 import { openDatabase } from '../database.js';
-import { SERVER } from '../domain/caller.js';
-import type { Change } from '../domain/change.js';
-import { removeAuthenticator } from '../domain/enrolment.js';
-import { Ledger } from '../domain/ledger.js';
-import { addOperator, updateOperator } from '../domain/operators.js';
+import { SERVER } from '../domain/callers/caller.js';
+import type { Change } from '../domain/ledger/change.js';
+import { removeAuthenticator } from '../domain/operators/authenticators.js';
+import { Ledger } from '../domain/ledger/ledger.js';
+import { addOperator, updateOperator } from '../domain/operators/operators.js';
 import { findOperator, keysOfOperators } from '../store/operators.js';
 import type { AdminOptions } from './rotate-master-key.js';
 

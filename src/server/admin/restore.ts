@@ -1,12 +1,12 @@
 import { sql } from 'kysely';
 import { secretsEqual } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
-import { SERVER } from '../domain/caller.js';
-import { appendAudit, Change } from '../domain/change.js';
-import { nextKeyPath, openKeys, readMasterKey } from '../domain/keyring.js';
+import { SERVER } from '../domain/callers/caller.js';
+import { appendAudit, Change } from '../domain/ledger/change.js';
+import { nextKeyPath, openKeys, readMasterKey } from '../domain/ledger/master-keys.js';
 import { expireOpenRequests } from '../domain/release/requests.js';
-import { resealAll } from '../domain/sealed.js';
-import type { Vault } from '../domain/vault.js';
+import { resealAll } from '../domain/ledger/sealed.js';
+import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
 import { changeSchema, migrate } from '../store/migrate.js';

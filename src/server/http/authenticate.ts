@@ -11,8 +11,8 @@ import {
   type SignedRequest,
   unverifiedIdentity,
 } from '../../protocol/signature-verify.js';
-import type { Caller } from '../domain/caller.js';
-import { Credentials, type Proof } from '../domain/credentials.js';
+import type { Caller } from '../domain/callers/caller.js';
+import { Credentials, type Proof } from '../domain/callers/credentials.js';
 import { badCredentials, notFound } from '../domain/errors.js';
 import type { Services } from '../domain/services.js';
 import { signatureRowId } from '../store/signatures.js';

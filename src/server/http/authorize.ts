@@ -4,11 +4,11 @@ import type { Role } from '../../protocol/roles.js';
 import { CODE_HEADER } from '../../protocol/signature.js';
 import { isStrict, type SignedRequest } from '../../protocol/signature-verify.js';
 import { normalizeCode } from '../../protocol/totp.js';
-import { forbidden, requireRole, requireSecondFactor } from '../domain/authority.js';
-import type { Caller, OperatorIdentity } from '../domain/caller.js';
+import { forbidden, requireRole, requireSecondFactor } from '../domain/operators/permissions.js';
+import type { Caller, OperatorIdentity } from '../domain/callers/caller.js';
 import { badCredentials, Refusal } from '../domain/errors.js';
-import type { Ledger } from '../domain/ledger.js';
-import { spendCode } from '../domain/second-factor.js';
+import type { Ledger } from '../domain/ledger/ledger.js';
+import { spendCode } from '../domain/operators/second-factor.js';
 import { bodyOf } from './request.js';
 import type { Route } from './route.js';
 

@@ -3,7 +3,7 @@ import type { FastifyReply, FastifyRequest } from 'fastify';
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
-import { actorOf, type Caller } from '../domain/caller.js';
+import { actorOf, type Caller } from '../domain/callers/caller.js';
 import { Refusal } from '../domain/errors.js';
 import { LockedOut } from '../domain/release/gate.js';
 import type { Services } from '../domain/services.js';

@@ -5,11 +5,11 @@ import { configurationRoutes } from './routes/configurations.js';
 import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
 import { nodeCertificateRoutes } from './routes/node-certificates.js';
-import { operationRoutes } from './routes/operation.js';
+import { operationRoutes } from './routes/monitoring.js';
 import { releaseRoutes } from './routes/release.js';
 import { operatorRoutes } from './routes/operators.js';
 import { serialRoutes } from './routes/serials.js';
-import { tokenRoutes } from './routes/tokens.js';
+import { tokenRoutes } from './routes/recovery-tokens.js';
 
 export const ROUTES: Route[] = [
   ...cardRoutes,

@@ -15,7 +15,7 @@ import {
   serializeToken,
   TOKEN_TYPE,
   type Token,
-} from './tokens.js';
+} from './header-tokens.js';
 
 /** How a key gets in: as the passphrase of one slot or of any, or as the volume key itself. */
 export type Entry = number | 'any-slot' | 'volume-key';

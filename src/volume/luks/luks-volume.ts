@@ -18,7 +18,7 @@ import {
   readLayout,
   slotsOf,
   type Token,
-} from './tokens.js';
+} from './header-tokens.js';
 
 export interface SystemPaths {
   crypttab?: string;

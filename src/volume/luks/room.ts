@@ -1,7 +1,7 @@
 import { volumeFull } from '../errors.js';
 import { base64Length } from '../stored-eboxes.js';
 import type { Header } from './header.js';
-import { checkWritable, type Layout, serializeToken, slotsOf, type Token } from './tokens.js';
+import { checkWritable, type Layout, serializeToken, slotsOf, type Token } from './header-tokens.js';
 
 /** LUKS2 has this many key slots, and as many tokens. */
 const IDS = Array.from({ length: 32 }, (_, id) => id);

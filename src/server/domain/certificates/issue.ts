@@ -12,12 +12,12 @@ import {
   updateVouch,
 } from '../../store/node-certificates.js';
 import type { Db, NodeCaRow, VouchRow } from '../../store/tables.js';
-import { type Caller, SERVER } from '../caller.js';
+import { type Caller, SERVER } from '../callers/caller.js';
 import { invalid, Refusal } from '../errors.js';
 import { policyOf } from '../release/gate.js';
 import type { Services } from '../services.js';
 import { isoTime } from '../views.js';
-import { certify, ensureNodeCa } from './authority.js';
+import { certify, ensureNodeCa } from './node-ca.js';
 import { provenKey } from './csr.js';
 import { requireVouched } from './vouches.js';
 

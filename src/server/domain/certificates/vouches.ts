@@ -12,11 +12,11 @@ import {
 } from '../../store/node-certificates.js';
 import { mapPage, type Page } from '../../store/paging.js';
 import type { CardRow, Db, VouchRow } from '../../store/tables.js';
-import { actorOf } from '../caller.js';
-import type { Change } from '../change.js';
+import { actorOf } from '../callers/caller.js';
+import type { Change } from '../ledger/change.js';
 import { invalid, Refusal } from '../errors.js';
 import { keyIdOf } from '../release/marks.js';
-import { requireCard } from '../require-card.js';
+import { requireCard } from '../cards/require-card.js';
 import { isoTime } from '../views.js';
 
 function vouchView({ card, cn_uuid, fingerprint, vouched_by, vouched, certified_until }: VouchRow): Vouch {

@@ -1,8 +1,8 @@
 // What a locked card's attempts leave behind. A thief chooses how many there are, so each kind has a quota.
 // They are not those of other refusals, which a stranger could use up first.
 import { findCard } from '../../store/cards.js';
-import { actorOf, type Caller, SERVER } from '../caller.js';
-import { Quota, Tally } from '../refusals.js';
+import { actorOf, type Caller, SERVER } from '../callers/caller.js';
+import { Quota, Tally } from '../audit/refusals.js';
 import type { CoreServices } from '../services.js';
 import { announce } from './webhook.js';
 

@@ -4,7 +4,7 @@ import { parseSshKey, sshFingerprint } from '../../../common/ssh-key.js';
 import { POLICIES, type Policy } from '../../../protocol/schemas/release.js';
 import { findMarks, restrictedCardsWithKey, saveMarks } from '../../store/policies.js';
 import type { CardRow, Db, PolicyMarkRow } from '../../store/tables.js';
-import type { Change } from '../change.js';
+import type { Change } from '../ledger/change.js';
 import { LockedOut } from './gate.js';
 
 type Marked = Pick<

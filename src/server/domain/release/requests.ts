@@ -18,11 +18,11 @@ import {
 } from '../../store/requests.js';
 import { nextOrdinal } from '../../store/store.js';
 import type { CardRow, Db, RequestRow } from '../../store/tables.js';
-import { actorOf, type Caller } from '../caller.js';
-import { type ReleasedPin, releasePin } from '../cards.js';
-import { requireCard } from '../require-card.js';
+import { actorOf, type Caller } from '../callers/caller.js';
+import { type ReleasedPin, releasePin } from '../cards/cards.js';
+import { requireCard } from '../cards/require-card.js';
 import { noteApproval, noteDenials } from '../certificates/vouches.js';
-import type { Change } from '../change.js';
+import type { Change } from '../ledger/change.js';
 import { abandoned, invalid, notFound } from '../errors.js';
 import type { Services } from '../services.js';
 import { isoTime } from '../views.js';

@@ -13,8 +13,8 @@ import {
 } from '../../store/announcements.js';
 import { nextOrdinal } from '../../store/store.js';
 import type { AnnouncementRow } from '../../store/tables.js';
-import { SERVER } from '../caller.js';
-import type { Change } from '../change.js';
+import { SERVER } from '../callers/caller.js';
+import type { Change } from '../ledger/change.js';
 import type { CoreServices } from '../services.js';
 import { isoTime } from '../views.js';
 

@@ -9,13 +9,13 @@ import {
   nodesWithTasks,
 } from '../../store/transition-nodes.js';
 import { getTransition, restartTransitionTimers, transitionsWithWork } from '../../store/transitions.js';
-import { SERVER } from '../caller.js';
-import { requireCard } from '../require-card.js';
-import type { Change } from '../change.js';
+import { SERVER } from '../callers/caller.js';
+import { requireCard } from '../cards/require-card.js';
+import type { Change } from '../ledger/change.js';
 import type { CoreServices } from '../services.js';
 import { Cnapi } from './cnapi.js';
 import { Coalesced } from './coalesced.js';
-import { Dispatch, NO_TASK } from './dispatch.js';
+import { Dispatch, NO_TASK } from './cnapi-tasks.js';
 import { freePlaces, givePlace, markSilent, type Part, settle } from './progress.js';
 
 const LEASE = 'transitions';

@@ -1,6 +1,6 @@
 // Where a card should be, and which of its tokens take it there.
 import type { CardRow, TokenRow, TransitionRow } from '../../store/tables.js';
-import { isActive, isPending, isStaged } from '../token-rules.js';
+import { isActive, isPending, isStaged } from '../recovery/recovery-token-rules.js';
 
 export type Goal = Pick<CardRow, 'desired_active' | 'desired_staged'>;
 

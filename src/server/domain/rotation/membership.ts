@@ -2,10 +2,10 @@
 import { updateCard } from '../../store/cards.js';
 import { configurationsInService } from '../../store/configurations.js';
 import type { CardRow, Db, TransitionRow } from '../../store/tables.js';
-import { tokensOfCard } from '../../store/tokens.js';
+import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { deleteNode, findNode } from '../../store/transition-nodes.js';
 import { fleetTransition, getTransition } from '../../store/transitions.js';
-import type { Change } from '../change.js';
+import type { Change } from '../ledger/change.js';
 import { invalid } from '../errors.js';
 import { type Goal, goalOf, hasReached } from './goals.js';
 import {

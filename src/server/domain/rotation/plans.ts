@@ -8,9 +8,9 @@ import {
   findConfiguration,
 } from '../../store/configurations.js';
 import type { CardRow, ConfigurationRow, Db, TransitionRow } from '../../store/tables.js';
-import { tokensOfCard } from '../../store/tokens.js';
+import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { invalid } from '../errors.js';
-import { isUnexpired } from '../token-rules.js';
+import { isUnexpired } from '../recovery/recovery-token-rules.js';
 
 export type Plan = Pick<TransitionRow, 'goal_active' | 'goal_staged'>;
 

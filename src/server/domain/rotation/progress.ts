@@ -7,10 +7,10 @@ import {
   updateConfiguration,
 } from '../../store/configurations.js';
 import type { CardRow, Db, NodeRow, NodeState, TransitionRow } from '../../store/tables.js';
-import { tokensOfCard } from '../../store/tokens.js';
+import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { findNode, saveNode } from '../../store/transition-nodes.js';
 import { getTransition, saveTransition } from '../../store/transitions.js';
-import type { Change } from '../change.js';
+import type { Change } from '../ledger/change.js';
 import { desiredOf, type Goal, goalOf, hasReached, isSameGoal } from './goals.js';
 
 /** A card with its part in a transition. */

@@ -1,7 +1,7 @@
 // Starting, repeating and cancelling transitions.
 import { findConfiguration } from '../../store/configurations.js';
 import type { CardRow, ConfigurationRow, TransitionRow } from '../../store/tables.js';
-import { tokensOfCard } from '../../store/tokens.js';
+import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { countNodes, dismissNodes, enlistFleet, requeueNodes } from '../../store/transition-nodes.js';
 import {
   insertTransition,
@@ -9,7 +9,7 @@ import {
   saveTransition,
   supersedeTransitions,
 } from '../../store/transitions.js';
-import type { Change } from '../change.js';
+import type { Change } from '../ledger/change.js';
 import { invalid } from '../errors.js';
 import { goalOf, hasReached, isSameGoal } from './goals.js';
 import { fleetState, type Order, type Plan, planForCard, planForFleet, UNDER_WAY } from './plans.js';

@@ -4,7 +4,7 @@ import {
   listAuditSchema,
   verifyAuditSchema,
 } from '../../../protocol/schemas/audit.js';
-import { listAudit, verifyAudit } from '../../domain/audit.js';
+import { listAudit, verifyAudit } from '../../domain/audit/trail.js';
 import { defineRoute, pageReply } from '../route.js';
 
 export const auditRoutes = [

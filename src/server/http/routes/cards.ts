@@ -8,11 +8,11 @@ import {
   updateCardSchema,
 } from '../../../protocol/schemas/cards.js';
 import { errorSchema } from '../../../protocol/schemas/common.js';
-import { listCards, moveCard, type ReleasedPin, releasePin } from '../../domain/cards.js';
-import { requireCard } from '../../domain/require-card.js';
+import { listCards, moveCard, type ReleasedPin, releasePin } from '../../domain/cards/cards.js';
+import { requireCard } from '../../domain/cards/require-card.js';
 import { notFound, Refusal } from '../../domain/errors.js';
-import { deleteCard } from '../../domain/history.js';
-import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/registration.js';
+import { deleteCard } from '../../domain/cards/history.js';
+import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/cards/registration.js';
 import { policyOf } from '../../domain/release/gate.js';
 import { releaseIfApproved } from '../../domain/release/requests.js';
 import { cardView } from '../../domain/views.js';

@@ -16,7 +16,7 @@ import {
   listConfigurationTokens,
   removeConfiguration,
   requireConfiguration,
-} from '../../domain/configurations.js';
+} from '../../domain/recovery/configurations.js';
 import { unavailable } from '../../domain/errors.js';
 import { watchTransition, withoutErrors } from '../../domain/rotation/watch.js';
 import type { TransitionRow } from '../../store/tables.js';

@@ -4,7 +4,7 @@ import {
   listHistorySchema,
   restoreCardSchema,
 } from '../../../protocol/schemas/cards.js';
-import { listHistory, restoreCard } from '../../domain/history.js';
+import { listHistory, restoreCard } from '../../domain/cards/history.js';
 import { defineRoute, pageReply } from '../route.js';
 import { cardReply } from './cards.js';
 

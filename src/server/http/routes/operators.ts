@@ -9,21 +9,21 @@ import {
   totpOfferSchema,
   updateOperatorSchema,
 } from '../../../protocol/schemas/operators.js';
-import { callingOperator } from '../../domain/authority.js';
-import { confirmOffer, offerSecret, removeAuthenticator } from '../../domain/enrolment.js';
+import { callingOperator } from '../../domain/operators/permissions.js';
+import { confirmOffer, offerSecret, removeAuthenticator } from '../../domain/operators/authenticators.js';
 import { Refusal } from '../../domain/errors.js';
 import {
   createOperatorToken,
   listOperatorTokens,
   revokeOperatorToken,
-} from '../../domain/operator-tokens.js';
+} from '../../domain/operators/operator-tokens.js';
 import {
   addOperator,
   describeOperator,
   listOperators,
   removeOperator,
   updateOperator,
-} from '../../domain/operators.js';
+} from '../../domain/operators/operators.js';
 import { defineRoute, pageReply, type Route } from '../route.js';
 
 const reading = { method: 'GET', credentials: ['operator'] } satisfies Partial<Route>;

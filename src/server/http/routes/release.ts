@@ -11,8 +11,8 @@ import {
   releaseRequestSchema,
   setPolicySchema,
 } from '../../../protocol/schemas/release.js';
-import { requireSecondFactor } from '../../domain/authority.js';
-import type { Caller } from '../../domain/caller.js';
+import { requireSecondFactor } from '../../domain/operators/permissions.js';
+import type { Caller } from '../../domain/callers/caller.js';
 import { getPolicy, listPolicies, setPolicy } from '../../domain/release/policy.js';
 import { awaitRequest, decide, decideOne, listRequests } from '../../domain/release/requests.js';
 import { oldestCardWithKey } from '../../store/policies.js';

@@ -1,6 +1,6 @@
 import { pageQuerySchema } from '../../../protocol/schemas/common.js';
 import { addSerialRangeSchema, serialRangeSchema } from '../../../protocol/schemas/serials.js';
-import { addRange, rangeView, removeRange } from '../../domain/serials.js';
+import { addRange, rangeView, removeRange } from '../../domain/cards/serials.js';
 import { mapPage } from '../../store/paging.js';
 import { listRangeRows } from '../../store/serials.js';
 import { defineRoute, pageReply } from '../route.js';

@@ -1,0 +1,45 @@
+// Checking codes. A refusal is returned and not thrown, so that the failure and its delay are committed.
+import { matchingStep } from '../../../protocol/totp.js';
+import { findAuthenticator, saveAuthenticator } from '../../store/authenticators.js';
+import type { AuthenticatorRow } from '../../store/tables.js';
+import { forbidden } from './permissions.js';
+import type { Change } from '../ledger/change.js';
+import { Refusal } from '../errors.js';
+import { bindings } from '../ledger/sealed.js';
+
+const LONGEST_DELAY_SECONDS = 86_400;
+
+const delaySeconds = (failures: number) => Math.min(2 ** (failures - 1), LONGEST_DELAY_SECONDS);
+
+/** The step of a right code. During a delay no code is looked at, so waiting is the only way to another guess. */
+export async function judgeCode(
+  tx: Change,
+  row: AuthenticatorRow,
+  secret: Buffer,
+  code: string,
+): Promise<number | Refusal> {
+  if (tx.now < row.delayed_until) {
+    const seconds = Math.ceil((row.delayed_until - tx.now) / 1000);
+    return forbidden(`a wrong code was given, so none is accepted for another ${seconds} s`, 'CodeDelayed');
+  }
+  const step = matchingStep(secret, code, tx.now);
+  if (step !== undefined) return step;
+  const failures = row.failures + 1;
+  const delay = delaySeconds(failures);
+  await saveAuthenticator(tx.db, { ...row, failures, delayed_until: tx.now + delay * 1000 });
+  tx.record('totp.fail', row.operator, { failures, delay_seconds: delay });
+  return forbidden(`the code is wrong, and none is accepted for the next ${delay} s`, 'CodeWrong');
+}
+
+/** Uses up an enrolled operator's code, and every earlier one with it. */
+export async function spendCode(tx: Change, operator: string, code: string): Promise<Refusal | undefined> {
+  const row = await findAuthenticator(tx.db, operator);
+  if (!row?.sealed_secret) return forbidden(`${operator} has no authenticator`);
+  const secret = tx.keys.vault.open(bindings.authenticator(operator), row.sealed_secret);
+  const step = await judgeCode(tx, row, secret, code);
+  if (step instanceof Refusal) return step;
+  if (step <= row.used_step) return forbidden('the code has been used: wait for the next one', 'CodeUsed');
+  await saveAuthenticator(tx.db, { ...row, used_step: step, failures: 0, delayed_until: 0 });
+  tx.record('totp.accept', operator);
+  return undefined;
+}
