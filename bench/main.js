@@ -3,7 +3,7 @@ import { sign, verify } from 'node:crypto';
 import { cpus, loadavg, totalmem } from 'node:os';
 import { resolve } from 'node:path';
 import yargs from 'yargs';
-import { EcPrivateKey } from '../dist/common/ec.js';
+import { EcPrivateKey } from '../dist/common/crypto/ec.js';
 import { Report, whole } from './lib/report.js';
 import { Workshop } from './lib/workshop.js';
 import { idleDaemon } from './rows/kbmd.js';

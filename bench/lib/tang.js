@@ -1,7 +1,7 @@
 import { mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { sha256 } from '../../dist/common/bytes.js';
-import { EcPrivateKey, ecToKeyObject } from '../../dist/common/ec.js';
+import { EcPrivateKey, ecToKeyObject } from '../../dist/common/crypto/ec.js';
 import { encodeRequest } from './load.js';
 
 /** Tang remembers nothing between requests, so it gains nothing from seeing a point again. */

@@ -2,7 +2,7 @@ import type { KbmapiClient } from '../client/client.js';
 import type { Random } from '../common/bytes.js';
 import type { Clock } from '../common/clock.js';
 import type { CardSource } from '../piv/transport.js';
-import type { Approvals } from './approval.js';
+import type { Approvals } from './boot/approval.js';
 
 /** What work with cards needs, on a node or on a holder's laptop. */
 export interface CardContext {

@@ -4,8 +4,8 @@ import type { Volume } from '../volume/volume.js';
 import { CARD_ABSENT } from './card/access.js';
 import { explainUnknownCard, NodeCard } from './card/node-card.js';
 import type { NodeContext } from './context.js';
-import { isStillInSync, type SyncResult, sync, type VolumeFailure } from './sync.js';
-import { unlock } from './unlock.js';
+import { isStillInSync, type SyncResult, sync, type VolumeFailure } from './rotation/sync.js';
+import { unlock } from './boot/unlock.js';
 
 const POLL_SECONDS = 300;
 const FIRST_DELAY_MS = 500;

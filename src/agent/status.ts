@@ -7,9 +7,9 @@ import { noCard } from './card/access.js';
 import { type CardFacts, listCards, readFacts } from './card/inventory.js';
 import { severalCards } from './card/survey.js';
 import type { NodeContext } from './context.js';
-import { eboxesOf, Keyring, nameDamage } from './keyring.js';
-import { holdersOf, primaryParts, tokenUuidOf } from './node-ebox.js';
-import { inspectAll } from './sync.js';
+import { eboxesOf, Keyring, nameDamage } from './keys/volume-keys.js';
+import { holdersOf, primaryParts, tokenUuidOf } from './keys/node-ebox.js';
+import { inspectAll } from './rotation/sync.js';
 
 export interface EboxStatus {
   /** The UUID of its recovery configuration. */

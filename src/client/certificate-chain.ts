@@ -2,7 +2,7 @@
 // so everything else that it would have checked is checked here. This is slow to load: use import().
 import { X509Certificate } from 'node:crypto';
 import { checkServerIdentity } from 'node:tls';
-import { x509 } from '../common/certificate-builder.js';
+import { x509 } from '../common/crypto/certificate-builder.js';
 
 const MAX_CHAIN_LENGTH = 8;
 const MIN_RSA_BITS = 2048;

@@ -2,7 +2,7 @@ import { randomBytes, X509Certificate } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
 import { type Clock, systemClock } from '../common/clock.js';
 import { KbmError } from '../common/errors.js';
-import { parsePem } from '../common/pem.js';
+import { parsePem } from '../common/crypto/pem.js';
 import { type Signer, signRequest } from '../protocol/signature.js';
 import { checkedCode } from '../protocol/totp.js';
 import { Endpoint, type Method, type Reply, skewOf } from './endpoint.js';

@@ -3,7 +3,7 @@ import type { EventEmitter } from 'node:events';
 import { createRequire } from 'node:module';
 import type { Key, Signature } from 'sshpk';
 import { KbmError, messageOf } from '../common/errors.js';
-import { parseSshBlob, sshFingerprint, toSshBlob } from '../common/ssh-key.js';
+import { parseSshBlob, sshFingerprint, toSshBlob } from '../common/crypto/ssh-key.js';
 import { type Signer, signatureAlgorithm } from '../protocol/signature.js';
 
 type Callback<T> = (error: Error | null, value: T) => void;

@@ -1,7 +1,7 @@
 // A box carries one message to the holder of one EC private key.
 import { createHash, randomBytes } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
-import { EcPrivateKey, type EcPublicKey, type KeyAgreement, sameEcKey } from '../common/ec.js';
+import { EcPrivateKey, type EcPublicKey, type KeyAgreement, sameEcKey } from '../common/crypto/ec.js';
 import { KbmError } from '../common/errors.js';
 import {
   CIPHERS,

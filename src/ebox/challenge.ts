@@ -2,7 +2,7 @@
 // temporary key that never leaves the recovering machine's memory.
 import { randomBytes } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
-import { EcPrivateKey, type EcPublicKey, type KeyAgreement, sameEcKey } from '../common/ec.js';
+import { EcPrivateKey, type EcPublicKey, type KeyAgreement, sameEcKey } from '../common/crypto/ec.js';
 import { KbmError } from '../common/errors.js';
 import { type Box, checkedBox, encodeBox, openBox, parseBox, sealBox } from './box.js';
 import { type EboxConfig, isShareOf } from './ebox.js';

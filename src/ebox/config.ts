@@ -1,8 +1,8 @@
 // What templates and eboxes have in common: the header, and configurations made of parts.
 import { isUtf8 } from 'node:buffer';
 import type { KeyObject } from 'node:crypto';
-import type { EcPublicKey } from '../common/ec.js';
-import { parseSshBlob, toSshBlob } from '../common/ssh-key.js';
+import type { EcPublicKey } from '../common/crypto/ec.js';
+import { parseSshBlob, toSshBlob } from '../common/crypto/ssh-key.js';
 import type { Box } from './box.js';
 import {
   BOX_MAGIC,

@@ -1,7 +1,7 @@
 // Sealing a key to a template, and getting it back.
 import { randomBytes } from 'node:crypto';
 import { type Random, secretsEqual } from '../common/bytes.js';
-import { type Curve, EcPrivateKey, type KeyAgreement } from '../common/ec.js';
+import { type Curve, EcPrivateKey, type KeyAgreement } from '../common/crypto/ec.js';
 import { KbmError } from '../common/errors.js';
 import { openBox, sealBox } from './box.js';
 import { EBOX_VERSION, type Ebox, type EboxConfig, type EboxPart } from './format.js';

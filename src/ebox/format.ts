@@ -1,5 +1,5 @@
 // The bytes of a key ebox.
-import { type Curve, type EcPublicKey, sameEcKey } from '../common/ec.js';
+import { type Curve, type EcPublicKey, sameEcKey } from '../common/crypto/ec.js';
 import { KbmError } from '../common/errors.js';
 import { type Box, boxBodyField, readBox, readBoxBody } from './box.js';
 import { CIPHERS, type Encrypted, isCipher, shapeProblem } from './cipher.js';

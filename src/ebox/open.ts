@@ -1,5 +1,5 @@
 // Opening an ebox with whatever keys are at hand.
-import { type KeyAgreement, sameEcKey } from '../common/ec.js';
+import { type KeyAgreement, sameEcKey } from '../common/crypto/ec.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { type Ebox, type EboxPart, openPart, type Recovered, recoverEbox } from './ebox.js';
 import { damaged } from './wire.js';

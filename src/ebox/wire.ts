@@ -1,5 +1,5 @@
 // The field encodings that all of pivy's formats share.
-import { compressedPoint, type Curve, type EcPublicKey, ecPublicKey, isCurve } from '../common/ec.js';
+import { compressedPoint, type Curve, type EcPublicKey, ecPublicKey, isCurve } from '../common/crypto/ec.js';
 import { KbmError, messageOf } from '../common/errors.js';
 import { printable } from '../common/text.js';
 

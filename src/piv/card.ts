@@ -1,6 +1,6 @@
 import { type KeyObject, randomBytes } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
-import type { Curve, EcPublicKey } from '../common/ec.js';
+import type { Curve, EcPublicKey } from '../common/crypto/ec.js';
 import type { ManagementKey } from './algorithms.js';
 import { getData, putData } from './data.js';
 import type { PinKind } from './errors.js';

@@ -1,5 +1,5 @@
 import { createHash, type KeyObject } from 'node:crypto';
-import { type Curve, CURVES, ecFromKeyObject, type EcPublicKey } from '../common/ec.js';
+import { type Curve, CURVES, ecFromKeyObject, type EcPublicKey } from '../common/crypto/ec.js';
 import { KbmError } from '../common/errors.js';
 import {
   KEY_ALGORITHMS,

@@ -1,5 +1,5 @@
 import { createPublicKey, type JsonWebKey, type KeyObject } from 'node:crypto';
-import { type Curve, type EcPublicKey, ecPublicKey, ecToKeyObject, isCurve } from '../common/ec.js';
+import { type Curve, type EcPublicKey, ecPublicKey, ecToKeyObject, isCurve } from '../common/crypto/ec.js';
 import type { KeyAlgorithm } from './algorithms.js';
 import { badCardData } from './errors.js';
 import { PUBLIC_KEY } from './instructions.js';

@@ -2,7 +2,7 @@
 import { createHmac, type KeyObject, sign } from 'node:crypto';
 import { type Random, sha256 } from '../common/bytes.js';
 import { KbmError } from '../common/errors.js';
-import { sshFingerprint } from '../common/ssh-key.js';
+import { sshFingerprint } from '../common/crypto/ssh-key.js';
 import { formatSignatureHeader } from './signature-header.js';
 
 /** A key that signs requests, wherever it is kept: in memory, on a card or in an agent. */

@@ -2,7 +2,7 @@
 // None of this is constant-time, which is no loss for keys that lie in a plain file.
 import { checkPrimeSync } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
-import { CURVES, EcPrivateKey } from '../common/ec.js';
+import { CURVES, EcPrivateKey } from '../common/crypto/ec.js';
 import { DER, tlv } from '../piv/tlv.js';
 
 export const RSA_EXPONENT = 65537n;

@@ -1,8 +1,8 @@
 // Loads x509, which is slow: import it with import().
 import { sign } from 'node:crypto';
 import { type Random, sha256 } from '../common/bytes.js';
-import { buildCertificate, x509 } from '../common/certificate-builder.js';
-import { EcPrivateKey, ecToKeyObject } from '../common/ec.js';
+import { buildCertificate, x509 } from '../common/crypto/certificate-builder.js';
+import { EcPrivateKey, ecToKeyObject } from '../common/crypto/ec.js';
 import { PIN_POLICIES, TOUCH_POLICIES } from '../piv/algorithms.js';
 import { atLeast } from '../piv/firmware.js';
 import { CERTIFICATE, OBJECTS, parseCertificateObject } from '../piv/objects.js';

@@ -2,10 +2,10 @@
 import { createPrivateKey, randomBytes, X509Certificate } from 'node:crypto';
 import { mkdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { EcPrivateKey } from '../common/ec.js';
+import { EcPrivateKey } from '../common/crypto/ec.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { fileError, readIfPresent, readInput, writeDurably } from '../common/files.js';
-import { formatPem, parsePem } from '../common/pem.js';
+import { formatPem, parsePem } from '../common/crypto/pem.js';
 import { createTestCa, type TestCa } from './attestation.js';
 
 /** Holds the certificate too, so that one write makes a whole CA. */

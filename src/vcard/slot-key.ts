@@ -8,7 +8,7 @@ import {
   sign,
 } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
-import { CURVES, EcPrivateKey, ecPublicKey } from '../common/ec.js';
+import { CURVES, EcPrivateKey, ecPublicKey } from '../common/crypto/ec.js';
 import type { KeyAlgorithm } from '../piv/algorithms.js';
 import { PUBLIC_KEY } from '../piv/instructions.js';
 import { parsePublicKey } from '../piv/public-key.js';

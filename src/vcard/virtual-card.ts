@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
 import { KbmError } from '../common/errors.js';
-import { formatPem } from '../common/pem.js';
+import { formatPem } from '../common/crypto/pem.js';
 import { MANAGEMENT_CIPHERS, type ManagementAlgorithm } from '../piv/algorithms.js';
 import { type BusyOptions, retryWhileBusy } from '../piv/busy.js';
 import { FACTORY_MANAGEMENT_KEY } from '../piv/defaults.js';

@@ -1,8 +1,8 @@
 import { beforeAll, expect, it, onTestFinished } from 'vitest';
-import { waitingForApproval } from '../../src/agent/approval.js';
+import { waitingForApproval } from '../../src/agent/boot/approval.js';
 import { runDaemon } from '../../src/agent/daemon.js';
-import { sync } from '../../src/agent/sync.js';
-import { unlock } from '../../src/agent/unlock.js';
+import { sync } from '../../src/agent/rotation/sync.js';
+import { unlock } from '../../src/agent/boot/unlock.js';
 import { fileVolume, makeHolders, newCard, startServerWithHolders, testNode } from '../support/node.js';
 import { until } from '../support/processes.js';
 import { releaseOf } from '../support/release.js';

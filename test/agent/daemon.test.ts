@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it, onTestFinished } from 'vitest';
 import { runDaemon } from '../../src/agent/daemon.js';
-import { fileLock } from '../../src/agent/lock.js';
+import { fileLock } from '../../src/agent/host/lock.js';
 import { systemClock } from '../../src/common/clock.js';
 import { KbmError } from '../../src/common/errors.js';
 import { resolveVolume } from '../../src/volume/resolve.js';

@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { beforeAll, expect, it } from 'vitest';
-import { enrollNew } from '../../src/agent/enroll.js';
-import { unlock } from '../../src/agent/unlock.js';
+import { enrollNew } from '../../src/agent/enrolment/enroll.js';
+import { unlock } from '../../src/agent/boot/unlock.js';
 import { sha256 } from '../../src/common/bytes.js';
 import { KbmError } from '../../src/common/errors.js';
 import { recoveryTokenUuid } from '../../src/protocol/identifiers.js';

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
-import { eboxSize, makeRecipe, Sealer, tokenUuidOf } from '../../src/agent/node-ebox.js';
+import { eboxSize, makeRecipe, Sealer, tokenUuidOf } from '../../src/agent/keys/node-ebox.js';
 import { sha256 } from '../../src/common/bytes.js';
-import { EcPrivateKey, ecToKeyObject } from '../../src/common/ec.js';
+import { EcPrivateKey, ecToKeyObject } from '../../src/common/crypto/ec.js';
 import { openPart, parseEbox } from '../../src/ebox/ebox.js';
 import { makeHolders } from '../support/node.js';
 import { seededRandom } from '../support/random.js';

@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, it } from 'vitest';
 import { PIN_TRIES } from '../../src/agent/card/survey.js';
-import { provision } from '../../src/agent/provision.js';
+import { provision } from '../../src/agent/enrolment/provision.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN, FACTORY_PUK } from '../../src/piv/defaults.js';
 import { encodeChuid, OBJECTS, parseAdminData, parsePrintedInformation } from '../../src/piv/objects.js';
 import { intercept, newCard, startServerWithHolders, testNode, withPiv } from '../support/node.js';

@@ -1,8 +1,8 @@
 import { randomBytes } from 'node:crypto';
 import { expect, it } from 'vitest';
-import { activateRecovery, addRecovery, cancelRecovery } from '../../src/agent/manual-rotation.js';
-import { decommission, move } from '../../src/agent/registration.js';
-import { sync } from '../../src/agent/sync.js';
+import { activateRecovery, addRecovery, cancelRecovery } from '../../src/agent/rotation/manual-rotation.js';
+import { decommission, move } from '../../src/agent/enrolment/registration.js';
+import { sync } from '../../src/agent/rotation/sync.js';
 import { encodeEbox, parseEbox, sealEbox, templateOf } from '../../src/ebox/ebox.js';
 import { resolveVolume } from '../../src/volume/resolve.js';
 import {

@@ -1,8 +1,8 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { Keyring } from '../../src/agent/keyring.js';
-import { provision } from '../../src/agent/provision.js';
-import { unlock } from '../../src/agent/unlock.js';
+import { Keyring } from '../../src/agent/keys/volume-keys.js';
+import { provision } from '../../src/agent/enrolment/provision.js';
+import { unlock } from '../../src/agent/boot/unlock.js';
 import { KbmapiClient } from '../../src/client/client.js';
 import { systemClock } from '../../src/common/clock.js';
 import { KbmError } from '../../src/common/errors.js';

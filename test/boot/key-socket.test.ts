@@ -1,7 +1,7 @@
 import { chmodSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, it, onTestFinished, vi } from 'vitest';
-import { Keyring } from '../../src/agent/keyring.js';
+import { Keyring } from '../../src/agent/keys/volume-keys.js';
 import { KeySocket } from '../../src/agent/boot/key-socket.js';
 import { cryptsetupUnit } from '../../src/agent/boot/prompt-watch.js';
 import { systemClock } from '../../src/common/clock.js';

@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { readSystemUuid } from '../../src/agent/system-uuid.js';
+import { readSystemUuid } from '../../src/agent/host/system-uuid.js';
 import { KbmError } from '../../src/common/errors.js';
 import { scratchFolder } from '../support/scratch.js';
 

@@ -11,7 +11,7 @@ import {
 import { join } from 'node:path';
 import { beforeAll, expect, it } from 'vitest';
 import { KEY_SOCKET } from '../../src/agent/boot/crypttab.js';
-import { loadNodeSettings } from '../../src/agent/settings.js';
+import { loadNodeSettings } from '../../src/agent/host/settings.js';
 import { describeNeeding, ROOT } from '../support/needs.js';
 import { executable, run, succeed } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';

@@ -3,7 +3,7 @@ import { randomUUID, X509Certificate } from 'node:crypto';
 import { copyFileSync, existsSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { beforeAll, expect, it } from 'vitest';
 import { nodeCard } from '../../src/agent/certificate/obtain.js';
-import { formatPem, parsePem } from '../../src/common/pem.js';
+import { formatPem, parsePem } from '../../src/common/crypto/pem.js';
 import { virtualCardSource } from '../../src/vcard/card-file.js';
 import { softwareCard, tokenSigner } from '../support/api.js';
 import { describeNeeding } from '../support/needs.js';

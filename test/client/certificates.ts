@@ -1,6 +1,6 @@
 import { createPublicKey, sign } from 'node:crypto';
-import { buildCertificate, x509 } from '../../src/common/certificate-builder.js';
-import { formatPem } from '../../src/common/pem.js';
+import { buildCertificate, x509 } from '../../src/common/crypto/certificate-builder.js';
+import { formatPem } from '../../src/common/crypto/pem.js';
 import { signingKey } from '../support/signing-keys.js';
 
 export const DAY = 86_400_000;

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { listAgentKeys } from '../../src/client/ssh-agent.js';
-import { readPublicKey } from '../../src/common/key-files.js';
+import { readPublicKey } from '../../src/common/crypto/key-files.js';
 import { signRequest } from '../../src/protocol/signature.js';
 import { readSignature, verifySignature } from '../../src/protocol/signature-verify.js';
 import { describeNeeding } from '../support/needs.js';

@@ -4,7 +4,7 @@ import https from 'node:https';
 import net from 'node:net';
 import { afterAll, describe, expect, it } from 'vitest';
 import { KbmapiClient } from '../../src/client/client.js';
-import { x509 } from '../../src/common/certificate-builder.js';
+import { x509 } from '../../src/common/crypto/certificate-builder.js';
 import { succeed } from '../support/processes.js';
 import { authority, certificate, DAY, serverCertificate } from './certificates.js';
 import { CARD, countingSigner, failureOf, GUID, PIN, skewedClock } from './samples.js';

@@ -2,18 +2,18 @@ import { createPublicKey, sign, verify, X509Certificate } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
-import { buildCertificate } from '../../src/common/certificate-builder.js';
-import { readCertificates } from '../../src/common/certificate-files.js';
+import { buildCertificate } from '../../src/common/crypto/certificate-builder.js';
+import { readCertificates } from '../../src/common/crypto/certificate-files.js';
 import {
   compressedPoint,
   EcPrivateKey,
   ecPublicKey,
   ecToKeyObject,
   pointToKeyObject,
-} from '../../src/common/ec.js';
-import { readPrivateKey, readPublicKey } from '../../src/common/key-files.js';
-import { formatPem } from '../../src/common/pem.js';
-import { formatSshKey, parseSshKey, samePublicKey, sshFingerprint } from '../../src/common/ssh-key.js';
+} from '../../src/common/crypto/ec.js';
+import { readPrivateKey, readPublicKey } from '../../src/common/crypto/key-files.js';
+import { formatPem } from '../../src/common/crypto/pem.js';
+import { formatSshKey, parseSshKey, samePublicKey, sshFingerprint } from '../../src/common/crypto/ssh-key.js';
 import { describeNeeding } from '../support/needs.js';
 import { succeed } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';

@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { EcPrivateKey, ecToKeyObject, sameEcKey } from '../../src/common/ec.js';
+import { EcPrivateKey, ecToKeyObject, sameEcKey } from '../../src/common/crypto/ec.js';
 import { openPart } from '../../src/ebox/ebox.js';
 import { seededRandom } from '../support/random.js';
 

@@ -1,8 +1,8 @@
 import { createPrivateKey } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
-import { EcPrivateKey, ecToKeyObject } from '../../src/common/ec.js';
-import { formatSshKey } from '../../src/common/ssh-key.js';
+import { EcPrivateKey, ecToKeyObject } from '../../src/common/crypto/ec.js';
+import { formatSshKey } from '../../src/common/crypto/ssh-key.js';
 import { armor, dearmor } from '../../src/ebox/armor.js';
 import { encodeBox, openBox, parseBox } from '../../src/ebox/box.js';
 import {

@@ -1,7 +1,7 @@
 import { createPrivateKey } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
-import { EcPrivateKey } from '../../src/common/ec.js';
+import { EcPrivateKey } from '../../src/common/crypto/ec.js';
 import { openPart, parseEbox } from '../../src/ebox/ebox.js';
 import { LuksVolume } from '../../src/volume/luks/luks-volume.js';
 import { resolveVolume } from '../../src/volume/resolve.js';

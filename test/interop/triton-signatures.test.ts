@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { hasCode } from '../../src/common/errors.js';
-import { parseSshKey } from '../../src/common/ssh-key.js';
+import { parseSshKey } from '../../src/common/crypto/ssh-key.js';
 import { configurationIds, recoveryTokenUuid } from '../../src/protocol/identifiers.js';
 import { isStrict, readSignature, verifySignature } from '../../src/protocol/signature-verify.js';
 import { describeNeeding, interopData } from '../support/needs.js';

@@ -1,6 +1,6 @@
 import { createPublicKey, verify, X509Certificate } from 'node:crypto';
 import { expect, it } from 'vitest';
-import { x509 } from '../../src/common/certificate-builder.js';
+import { x509 } from '../../src/common/crypto/certificate-builder.js';
 import { decryptBlock, KEY_ALGORITHMS, nameOf } from '../../src/piv/algorithms.js';
 import { INS } from '../../src/piv/instructions.js';
 import { parsePublicKey } from '../../src/piv/public-key.js';

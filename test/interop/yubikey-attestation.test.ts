@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
-import { parsePem } from '../../src/common/pem.js';
+import { parsePem } from '../../src/common/crypto/pem.js';
 import { readAttestation, verifyAttestation } from '../../src/protocol/attestation.js';
 import { describeNeeding, interopData } from '../support/needs.js';
 

@@ -1,8 +1,8 @@
 import { copyFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { readPrivateKey } from '../../src/common/key-files.js';
-import { sshFingerprint } from '../../src/common/ssh-key.js';
+import { readPrivateKey } from '../../src/common/crypto/key-files.js';
+import { sshFingerprint } from '../../src/common/crypto/ssh-key.js';
 import { sshKeygen, startSshAgent } from '../client/ssh-agent.js';
 import { describeNeeding } from '../support/needs.js';
 import { executable, succeed } from '../support/processes.js';

@@ -3,7 +3,7 @@ import { cpSync, existsSync, readdirSync, readFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { ecToKeyObject } from '../../src/common/ec.js';
+import { ecToKeyObject } from '../../src/common/crypto/ec.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN } from '../../src/piv/defaults.js';
 import { pcscError } from '../../src/piv/pcsc-errors.js';
 import { PcscProcess } from '../../src/piv/pcsc-process.js';

@@ -1,6 +1,6 @@
 import { verify, X509Certificate } from 'node:crypto';
 import { describe, expect, it } from 'vitest';
-import { EcPrivateKey, ecFromKeyObject, ecToKeyObject } from '../../src/common/ec.js';
+import { EcPrivateKey, ecFromKeyObject, ecToKeyObject } from '../../src/common/crypto/ec.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN, FACTORY_PUK } from '../../src/piv/defaults.js';
 import { atLeast, formatFirmware } from '../../src/piv/firmware.js';
 import { OBJECTS, parseCertificateObject } from '../../src/piv/objects.js';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { EcPrivateKey, ecToKeyObject } from '../../src/common/ec.js';
+import { EcPrivateKey, ecToKeyObject } from '../../src/common/crypto/ec.js';
 import { KbmError } from '../../src/common/errors.js';
 import { exchange } from '../../src/piv/apdu.js';
 import { PivCard } from '../../src/piv/card.js';

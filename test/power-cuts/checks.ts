@@ -1,8 +1,8 @@
 // What must hold after a cut. Each failure begins with the name of its check.
 import { expect } from 'vitest';
-import { fetchKey } from '../../src/agent/unlock.js';
-import { eboxesOf } from '../../src/agent/keyring.js';
-import { primaryParts } from '../../src/agent/node-ebox.js';
+import { fetchKey } from '../../src/agent/boot/unlock.js';
+import { eboxesOf } from '../../src/agent/keys/volume-keys.js';
+import { primaryParts } from '../../src/agent/keys/node-ebox.js';
 import { hasCode } from '../../src/common/errors.js';
 import { parseEbox } from '../../src/ebox/ebox.js';
 import { FACTORY_MANAGEMENT_KEY } from '../../src/piv/defaults.js';

@@ -1,11 +1,11 @@
 // What is cut. `prepare` leads from a new node to the start of the command, and `run` is the command.
 import { randomUUID } from 'node:crypto';
 import { expect } from 'vitest';
-import { enrollNew } from '../../src/agent/enroll.js';
-import { activateRecovery, addRecovery } from '../../src/agent/manual-rotation.js';
-import { provision } from '../../src/agent/provision.js';
-import { decommission, move } from '../../src/agent/registration.js';
-import { sync } from '../../src/agent/sync.js';
+import { enrollNew } from '../../src/agent/enrolment/enroll.js';
+import { activateRecovery, addRecovery } from '../../src/agent/rotation/manual-rotation.js';
+import { provision } from '../../src/agent/enrolment/provision.js';
+import { decommission, move } from '../../src/agent/enrolment/registration.js';
+import { sync } from '../../src/agent/rotation/sync.js';
 import { createPool } from '../../src/volume/zfs/pool.js';
 import { luksImage, PASSPHRASE, saveImage } from '../support/luks.js';
 import { contentsOf, SAVED_BYTES } from './images.js';

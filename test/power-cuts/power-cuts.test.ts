@@ -1,7 +1,7 @@
 // A sample of what `npm run sweep` covers, and what it does not: real cuts in a row, and proof that it can fail.
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { activateRecovery, addRecovery } from '../../src/agent/manual-rotation.js';
-import { sync } from '../../src/agent/sync.js';
+import { activateRecovery, addRecovery } from '../../src/agent/rotation/manual-rotation.js';
+import { sync } from '../../src/agent/rotation/sync.js';
 import { describeNeeding } from '../support/needs.js';
 import { expectNothingLost, expectRerunToFinish } from './checks.js';
 import { DAY, OPERATIONS } from './operations.js';

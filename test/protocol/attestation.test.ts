@@ -1,8 +1,8 @@
 import { createPublicKey, sign, X509Certificate } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { buildCertificate, x509 } from '../../src/common/certificate-builder.js';
-import { EcPrivateKey } from '../../src/common/ec.js';
+import { buildCertificate, x509 } from '../../src/common/crypto/certificate-builder.js';
+import { EcPrivateKey } from '../../src/common/crypto/ec.js';
 import { normalizeDn, readAttestation, sameDn, verifyAttestation } from '../../src/protocol/attestation.js';
 import { mutationsOf, unlessRefused } from '../support/mutations.js';
 import { seededRandom } from '../support/random.js';

@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { formatSshKey } from '../../src/common/ssh-key.js';
+import { formatSshKey } from '../../src/common/crypto/ssh-key.js';
 import { readSettings } from '../../src/server/settings.js';
 import { signDateOnly, softwareCard, tokenSigner } from '../support/api.js';
 import { addOperator, authenticator, enrol, scriptToken } from '../support/operators.js';

@@ -1,7 +1,7 @@
 // Who may call which route is in credentials.test.ts. These are the rules behind the routes.
 import { createPublicKey, generateKeyPairSync } from 'node:crypto';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { formatSshKey, sshFingerprint } from '../../src/common/ssh-key.js';
+import { formatSshKey, sshFingerprint } from '../../src/common/crypto/ssh-key.js';
 import { operatorTokenSigner } from '../../src/protocol/operator-token.js';
 import { hmacSigner, signRequest } from '../../src/protocol/signature.js';
 import { addOperator, authenticator, enrol, operatorKey, scriptToken } from '../support/operators.js';

@@ -1,7 +1,7 @@
 import { Worker } from 'node:worker_threads';
 import { expect, it, onTestFinished, vi } from 'vitest';
 import { BoundedCache } from '../../src/common/bounded-cache.js';
-import { formatSshKey } from '../../src/common/ssh-key.js';
+import { formatSshKey } from '../../src/common/crypto/ssh-key.js';
 import { keySigner } from '../../src/protocol/signature.js';
 import { readSignature, verifySignature } from '../../src/protocol/signature-verify.js';
 import { Verifier } from '../../src/server/domain/callers/verifier.js';

@@ -2,8 +2,8 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import http from 'node:http';
 import https from 'node:https';
-import { EcPrivateKey } from '../../src/common/ec.js';
-import { formatSshKey } from '../../src/common/ssh-key.js';
+import { EcPrivateKey } from '../../src/common/crypto/ec.js';
+import { formatSshKey } from '../../src/common/crypto/ssh-key.js';
 import { armor } from '../../src/ebox/armor.js';
 import { encodeTemplate } from '../../src/ebox/template.js';
 import { hmacSigner, keySigner, signRequest } from '../../src/protocol/signature.js';

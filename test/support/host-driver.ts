@@ -1,7 +1,7 @@
 // Runs our host code over a recorded exchange: it must send the recorded command and understand the reply.
 import { verify, X509Certificate } from 'node:crypto';
 import { expect } from 'vitest';
-import { EcPrivateKey, ecPublicKey, ecToKeyObject, isCurve } from '../../src/common/ec.js';
+import { EcPrivateKey, ecPublicKey, ecToKeyObject, isCurve } from '../../src/common/crypto/ec.js';
 import * as tables from '../../src/piv/algorithms.js';
 import { exchange as exchangeApdu } from '../../src/piv/apdu.js';
 import { PivCard } from '../../src/piv/card.js';

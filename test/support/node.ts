@@ -2,12 +2,12 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { enroll } from '../../src/agent/enroll.js';
+import { enroll } from '../../src/agent/enrolment/enroll.js';
 import { recover } from '../../src/agent/recovery/recover.js';
-import { fetchKey } from '../../src/agent/unlock.js';
+import { fetchKey } from '../../src/agent/boot/unlock.js';
 import { KbmapiClient } from '../../src/client/client.js';
 import { systemClock } from '../../src/common/clock.js';
-import { EcPrivateKey } from '../../src/common/ec.js';
+import { EcPrivateKey } from '../../src/common/crypto/ec.js';
 import { KbmError } from '../../src/common/errors.js';
 import { armor } from '../../src/ebox/armor.js';
 import { openPart, parseEbox, recoverEbox } from '../../src/ebox/ebox.js';

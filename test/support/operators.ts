@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { formatSshKey } from '../../src/common/ssh-key.js';
+import { formatSshKey } from '../../src/common/crypto/ssh-key.js';
 import { operatorTokenSigner } from '../../src/protocol/operator-token.js';
 import { keySigner } from '../../src/protocol/signature.js';
 import { stepAt, totpCode } from '../../src/protocol/totp.js';

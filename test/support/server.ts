@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { pino } from 'pino';
 import { onTestFinished } from 'vitest';
 import { systemClock } from '../../src/common/clock.js';
-import { readPrivateKey } from '../../src/common/key-files.js';
+import { readPrivateKey } from '../../src/common/crypto/key-files.js';
 import { keySigner } from '../../src/protocol/signature.js';
 import { initServer } from '../../src/server/admin/init.js';
 import { JOBS } from '../../src/server/jobs.js';

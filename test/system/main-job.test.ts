@@ -1,7 +1,7 @@
 import { X509Certificate } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { beforeAll, expect, it } from 'vitest';
-import { formatSshKey } from '../../src/common/ssh-key.js';
+import { formatSshKey } from '../../src/common/crypto/ssh-key.js';
 import { imageFile, luksAccepts } from '../support/luks.js';
 import { describeNeeding } from '../support/needs.js';
 import { makeHolders } from '../support/node.js';

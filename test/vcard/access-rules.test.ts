@@ -1,7 +1,7 @@
 import { diffieHellman, generateKeyPairSync, verify } from 'node:crypto';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { EcPrivateKey, ecToKeyObject } from '../../src/common/ec.js';
+import { EcPrivateKey, ecToKeyObject } from '../../src/common/crypto/ec.js';
 import { encryptBlock } from '../../src/piv/algorithms.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN, FACTORY_PUK } from '../../src/piv/defaults.js';
 import { INS } from '../../src/piv/instructions.js';

@@ -1,6 +1,6 @@
 import { createECDH } from 'node:crypto';
 import { expect } from 'vitest';
-import { ecPublicKey } from '../../src/common/ec.js';
+import { ecPublicKey } from '../../src/common/crypto/ec.js';
 import { encodeEbox, sealEbox } from '../../src/ebox/ebox.js';
 import { seededRandom } from '../support/random.js';
 

@@ -1,7 +1,7 @@
 import { explain, KbmError, toError } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeContext } from '../context.js';
-import { Keyring, notEnrolled } from '../keyring.js';
+import { Keyring, notEnrolled } from '../keys/volume-keys.js';
 import { isWorthWaitingFor, retryDelay, whenTimeIsUp } from './waiting.js';
 
 /** How long keys are kept after the last request, for disks that are slower to appear. */

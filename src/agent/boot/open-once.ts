@@ -1,5 +1,5 @@
 import type { Volume } from '../../volume/volume.js';
-import { type UnlockResult, unlock } from '../unlock.js';
+import { type UnlockResult, unlock } from './unlock.js';
 import type { BootContext } from './key-broker.js';
 import { isWorthWaitingFor, retryDelay, whenTimeIsUp } from './waiting.js';
 

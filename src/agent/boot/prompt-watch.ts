@@ -1,7 +1,7 @@
 // systemd-cryptsetup asks us once, and then waits for a person. Starting its unit again makes it look afresh.
 import { type CommandRunner, commandFailure } from '../../volume/runner.js';
 import type { Volume } from '../../volume/volume.js';
-import { eboxesOf, Keyring } from '../keyring.js';
+import { eboxesOf, Keyring } from '../keys/volume-keys.js';
 import type { BootVolume } from './crypttab.js';
 import type { BootContext } from './key-broker.js';
 

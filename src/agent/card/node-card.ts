@@ -1,8 +1,8 @@
 import type { KeyObject } from 'node:crypto';
 import { sha256 } from '../../common/bytes.js';
-import type { EcPublicKey, KeyAgreement } from '../../common/ec.js';
+import type { EcPublicKey, KeyAgreement } from '../../common/crypto/ec.js';
 import { hasCode, KbmError } from '../../common/errors.js';
-import { parseSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { parseSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import type { PivCard } from '../../piv/card.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
 import type { Card } from '../../protocol/schemas/cards.js';

@@ -1,6 +1,6 @@
 // The writes that turn a factory card into a finished one. Each step can be repeated after a power cut.
 import type { KeyObject } from 'node:crypto';
-import { ecToKeyObject } from '../../common/ec.js';
+import { ecToKeyObject } from '../../common/crypto/ec.js';
 import { hasCode, KbmError } from '../../common/errors.js';
 import type { PivCard } from '../../piv/card.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN, FACTORY_PUK } from '../../piv/defaults.js';
@@ -78,7 +78,7 @@ async function ensureKey(
 ): Promise<KeyObject> {
   const existing = certifiedKey(await readCertificate(card, slot));
   if (existing) return existing;
-  const { buildCertificate } = await import('../../common/certificate-builder.js');
+  const { buildCertificate } = await import('../../common/crypto/certificate-builder.js');
   await authenticateAsFactory(card, context);
   // The slots' own policies are the ones we want, and a YubiKey 4 FIPS refuses to be asked for "no PIN".
   const publicKey = ecToKeyObject(await card.generateKey(slot, 'nistp256'));

@@ -10,7 +10,7 @@ import {
   type X509Certificate,
 } from 'node:crypto';
 import { type Random, sha256 } from '../../common/bytes.js';
-import { formatPem } from '../../common/pem.js';
+import { formatPem } from '../../common/crypto/pem.js';
 import { DER, tlv, unsignedBytes } from '../../piv/tlv.js';
 
 /** For the key and for the MAC alike, since a guesser would attack the cheaper. */

@@ -1,14 +1,14 @@
 import { sign, X509Certificate } from 'node:crypto';
 import { ApiError } from '../../client/errors.js';
-import { EcPrivateKey } from '../../common/ec.js';
+import { EcPrivateKey } from '../../common/crypto/ec.js';
 import { KbmError } from '../../common/errors.js';
 import { renewalText } from '../../protocol/node-certificate.js';
 import type { CertificateRequest, NodeCertificate } from '../../protocol/schemas/node-certificates.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeCard } from '../card/node-card.js';
 import type { NodeContext } from '../context.js';
-import { findRegisteredCard, notRegistered } from '../registration.js';
-import { inspectAll } from '../sync.js';
+import { findRegisteredCard, notRegistered } from '../enrolment/registration.js';
+import { inspectAll } from '../rotation/sync.js';
 import { type Credential, formatCsr } from './der.js';
 import { type Outputs, readCredential, requireFolders, writeCredential } from './files.js';
 

@@ -1,13 +1,13 @@
 import { secretsEqual } from '../../common/bytes.js';
-import type { KeyAgreement } from '../../common/ec.js';
+import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import { parseEbox } from '../../ebox/ebox.js';
 import type { Volume } from '../../volume/volume.js';
 import { CARD_ABSENT } from '../card/access.js';
 import type { NodeContext } from '../context.js';
-import { eboxesOf, Keyring, nameDamage, type WorkingKey } from '../keyring.js';
-import { cardsNamedBy } from '../registration.js';
-import { type Inspected, inspectAll, type VolumeFailure } from '../sync.js';
+import { eboxesOf, Keyring, nameDamage, type WorkingKey } from '../keys/volume-keys.js';
+import { cardsNamedBy } from '../enrolment/registration.js';
+import { type Inspected, inspectAll, type VolumeFailure } from '../rotation/sync.js';
 import { type Recovered, replaceCard } from './replace.js';
 import { type Secrets, ShareCollector } from './shares.js';
 

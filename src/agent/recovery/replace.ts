@@ -5,17 +5,17 @@ import { noCard } from '../card/access.js';
 import { identityOf, NodeCard } from '../card/node-card.js';
 import { chooseCardToSetUp, surveyCards } from '../card/survey.js';
 import type { NodeContext } from '../context.js';
-import { Converger, fetchTarget } from '../converge.js';
-import { Keyring, type WorkingKey } from '../keyring.js';
+import { Converger, fetchTarget } from '../rotation/converge.js';
+import { Keyring, type WorkingKey } from '../keys/volume-keys.js';
 import {
   cardOnRecord,
   type Register,
   requireRecoveryConfiguration,
   resumeCard,
   setUpCard,
-} from '../provision.js';
-import { cardsNamedBy } from '../registration.js';
-import { forEachVolume, type Inspected, report, type VolumeFailure } from '../sync.js';
+} from '../enrolment/provision.js';
+import { cardsNamedBy } from '../enrolment/registration.js';
+import { forEachVolume, type Inspected, report, type VolumeFailure } from '../rotation/sync.js';
 
 export interface Recovered extends Inspected {
   working: WorkingKey;

@@ -1,5 +1,5 @@
 import type { Random } from '../../common/bytes.js';
-import { type EcPrivateKey, type KeyAgreement, sameEcKey } from '../../common/ec.js';
+import { type EcPrivateKey, type KeyAgreement, sameEcKey } from '../../common/crypto/ec.js';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { createChallenge, openResponse, temporaryKeysFor } from '../../ebox/challenge.js';
 import {

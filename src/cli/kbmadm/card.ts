@@ -66,7 +66,7 @@ export function cardCommands(parser: Argv<GlobalFlags>): void {
             })
             .example('$0 card setup-holder --name holder-1 > holder-1.json', 'The file holds no secret'),
         async (flags) => {
-          const { setUpHolderCard } = await import('../../agent/holder.js');
+          const { setUpHolderCard } = await import('../../agent/recovery/holder.js');
           printJson({ ...(await setUpHolderCard(await holderContext(flags), choosePin)), name: flags.name });
         },
       )

@@ -1,9 +1,9 @@
 import type { Argv } from 'yargs';
 import type { Outputs } from '../../agent/certificate/files.js';
-import type { NodeSettings } from '../../agent/settings.js';
+import type { NodeSettings } from '../../agent/host/settings.js';
 import { UsageError } from '../../common/errors.js';
 import { readText } from '../../common/files.js';
-import { formatPem, parsePem } from '../../common/pem.js';
+import { formatPem, parsePem } from '../../common/crypto/pem.js';
 import { print, printJson, tell } from '../shared/output.js';
 import { askSecret, confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';

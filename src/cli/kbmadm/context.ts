@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import type { NodeContext } from '../../agent/context.js';
-import type { HolderContext } from '../../agent/holder.js';
-import type { NodeSettings } from '../../agent/settings.js';
+import type { HolderContext } from '../../agent/recovery/holder.js';
+import type { NodeSettings } from '../../agent/host/settings.js';
 import { systemClock } from '../../common/clock.js';
 import { forbidCoreDumps } from '../../common/native.js';
 import type { Volume } from '../../volume/volume.js';

@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import type { KeyAgreement } from '../../common/ec.js';
+import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { UsageError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { isRecord, parseJson } from '../../common/json.js';
@@ -47,7 +47,7 @@ async function show({ file, json }: Flags): Promise<void> {
 }
 
 async function keysOnCards({ configs }: Ebox, flags: GlobalFlags): Promise<KeyAgreement[]> {
-  const { findHolderKeys } = await import('../../agent/holder.js');
+  const { findHolderKeys } = await import('../../agent/recovery/holder.js');
   return findHolderKeys(
     await holderContext(flags),
     configs.flatMap(({ parts }) => parts),

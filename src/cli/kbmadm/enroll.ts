@@ -33,7 +33,7 @@ function warnIfUnlisted({ settings }: Node, enrolled: Volume[]): void {
 
 async function createZpool(flags: GlobalFlags, args: string[]): Promise<void> {
   const [{ enrollNew }, { createPool, poolNameOf }] = await Promise.all([
-    import('../../agent/enroll.js'),
+    import('../../agent/enrolment/enroll.js'),
     import('../../volume/zfs/pool.js'),
   ]);
   const pool = resolveVolume(`zfs:${poolNameOf(args)}`);
@@ -51,7 +51,7 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         .option('json', jsonOption)
         .example('$0 provision --url https://kbmapi.example.com --ca ca.pem', ''),
     async (flags) => {
-      const { provision } = await import('../../agent/provision.js');
+      const { provision } = await import('../../agent/enrolment/provision.js');
       const { context } = await openNode(flags);
       const { card, changed } = await provision(context);
       if (!changed) tell('The card was provisioned already');
@@ -81,7 +81,7 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         .example('$0 enroll /dev/sdb /dev/sdc --format', 'Encrypt two blank disks')
         .example('$0 enroll /dev/sda3', 'Add the card to a LUKS2 volume, asking for its passphrase'),
     async (flags) => {
-      const { enroll } = await import('../../agent/enroll.js');
+      const { enroll } = await import('../../agent/enrolment/enroll.js');
       const node = await openNode(flags);
       const volumes = await node.volumes(flags.volumes);
       const keyFile =

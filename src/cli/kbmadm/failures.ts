@@ -1,4 +1,4 @@
-import type { VolumeFailure } from '../../agent/sync.js';
+import type { VolumeFailure } from '../../agent/rotation/sync.js';
 import { messageOf, UsageError } from '../../common/errors.js';
 import { tell } from '../shared/output.js';
 import { reportError } from '../shared/run.js';

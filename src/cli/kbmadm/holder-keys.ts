@@ -1,6 +1,6 @@
-import { EcPrivateKey } from '../../common/ec.js';
+import { EcPrivateKey } from '../../common/crypto/ec.js';
 import { KbmError, messageOf } from '../../common/errors.js';
-import { readPrivateKey } from '../../common/key-files.js';
+import { readPrivateKey } from '../../common/crypto/key-files.js';
 import { askPassphrase } from '../shared/prompt.js';
 
 export async function readHolderKey(path: string): Promise<EcPrivateKey> {

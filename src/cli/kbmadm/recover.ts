@@ -1,6 +1,6 @@
 import type { Argv } from 'yargs';
 import type { RecoveryOutcome } from '../../agent/recovery/recover.js';
-import { noVolumes } from '../../agent/keyring.js';
+import { noVolumes } from '../../agent/keys/volume-keys.js';
 import { explain } from '../../common/errors.js';
 import { distinctVolumes } from '../shared/node.js';
 import { tell } from '../shared/output.js';

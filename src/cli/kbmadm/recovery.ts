@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import { noVolumes } from '../../agent/keyring.js';
+import { noVolumes } from '../../agent/keys/volume-keys.js';
 import { decodeBase64 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { readInput, readText } from '../../common/files.js';
@@ -14,7 +14,7 @@ const MIN_TOKEN_BYTES = 16;
 /** What fits in an ebox beside a 32-byte key. */
 const MAX_TOKEN_BYTES = 187;
 
-const rotation = () => import('../../agent/manual-rotation.js');
+const rotation = () => import('../../agent/rotation/manual-rotation.js');
 
 const withVolumes = (command: Argv<GlobalFlags>) =>
   command.positional('volumes', { type: 'string', array: true, describe: "Without any, all of the node's" });

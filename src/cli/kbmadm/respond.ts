@@ -1,6 +1,6 @@
-import { findHolderKeys } from '../../agent/holder.js';
+import { findHolderKeys } from '../../agent/recovery/holder.js';
 import { PasteScanner } from '../../agent/recovery/paste.js';
-import { type KeyAgreement, sameEcKey } from '../../common/ec.js';
+import { type KeyAgreement, sameEcKey } from '../../common/crypto/ec.js';
 import { KbmError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { decodeText } from '../../common/text.js';

@@ -1,9 +1,9 @@
 // What an operator sees and types while the holders' shares come in.
 import { hostname } from 'node:os';
-import { findHolderKeys, type HolderContext } from '../../agent/holder.js';
+import { findHolderKeys, type HolderContext } from '../../agent/recovery/holder.js';
 import { PasteScanner, type Pasted } from '../../agent/recovery/paste.js';
 import type { Holder, ShareCollector } from '../../agent/recovery/shares.js';
-import type { KeyAgreement } from '../../common/ec.js';
+import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import { plural } from '../../common/text.js';
 import { armor } from '../../ebox/armor.js';

@@ -1,12 +1,12 @@
 // The values of `template create --holder NAME=SOURCE`.
 import type { KeyObject } from 'node:crypto';
 import { sha256 } from '../../common/bytes.js';
-import { ecFromKeyObject, type EcPublicKey } from '../../common/ec.js';
+import { ecFromKeyObject, type EcPublicKey } from '../../common/crypto/ec.js';
 import { KbmError, messageOf, UsageError } from '../../common/errors.js';
 import { readText } from '../../common/files.js';
 import { isRecord, parseEditedJson } from '../../common/json.js';
-import { parseEitherKey } from '../../common/key-files.js';
-import { parseSshKey } from '../../common/ssh-key.js';
+import { parseEitherKey } from '../../common/crypto/key-files.js';
+import { parseSshKey } from '../../common/crypto/ssh-key.js';
 import { DEFAULT_SLOT, type TemplatePart } from '../../ebox/config.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
 import { askPassphrase } from '../shared/prompt.js';
@@ -77,7 +77,7 @@ async function fromFile(path: string): Promise<TemplatePart> {
 }
 
 async function fromCard(source: string, flags: GlobalFlags): Promise<TemplatePart> {
-  const { describeHolderCard } = await import('../../agent/holder.js');
+  const { describeHolderCard } = await import('../../agent/recovery/holder.js');
   const context = await holderContext(flags, source.slice(CARD_PREFIX.length) || undefined);
   return fromCardDescription(await describeHolderCard(context), source);
 }

@@ -1,5 +1,5 @@
-import { ecToKeyObject } from '../../common/ec.js';
-import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { ecToKeyObject } from '../../common/crypto/ec.js';
+import { formatSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { encodeTemplate, type Template } from '../../ebox/template.js';
 import { configurationIds } from '../../protocol/identifiers.js';
 import { print, printTable } from '../shared/output.js';

@@ -1,8 +1,8 @@
 import type { Argv } from 'yargs';
-import { EcPrivateKey, ecToKeyObject } from '../../common/ec.js';
+import { EcPrivateKey, ecToKeyObject } from '../../common/crypto/ec.js';
 import { hasCode, UsageError } from '../../common/errors.js';
 import { readInput, writeDurably } from '../../common/files.js';
-import { formatSshKey } from '../../common/ssh-key.js';
+import { formatSshKey } from '../../common/crypto/ssh-key.js';
 import { armor, dearmor, MAX_ARMORED_BYTES } from '../../ebox/armor.js';
 import { encodeTemplate, parseTemplate, type Template } from '../../ebox/template.js';
 import { print, printJson, tell } from '../shared/output.js';

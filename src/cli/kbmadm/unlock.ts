@@ -1,6 +1,6 @@
 import type { Argv } from 'yargs';
-import { noVolumes } from '../../agent/keyring.js';
-import { fetchKey, unlock } from '../../agent/unlock.js';
+import { noVolumes } from '../../agent/keys/volume-keys.js';
+import { fetchKey, unlock } from '../../agent/boot/unlock.js';
 import { explain, KbmError, UsageError } from '../../common/errors.js';
 import { printJson, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';

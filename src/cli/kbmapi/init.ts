@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import { readPublicKey } from '../../common/key-files.js';
+import { readPublicKey } from '../../common/crypto/key-files.js';
 import type { InitResult } from '../../server/admin/init.js';
 import { printJson, printTable, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';

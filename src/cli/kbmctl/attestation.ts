@@ -1,4 +1,4 @@
-import { readCertificates } from '../../common/certificate-files.js';
+import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { KbmError } from '../../common/errors.js';
 import { printJson, printTable } from '../shared/output.js';
 import { fileArgument, jsonOption } from '../shared/run.js';

@@ -2,7 +2,7 @@ import { subscribe } from 'node:diagnostics_channel';
 import type { ClientRequest, IncomingMessage } from 'node:http';
 import { isIPv6 } from 'node:net';
 import type { KbmapiClient } from '../../client/client.js';
-import { readCertificates } from '../../common/certificate-files.js';
+import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { hasCode, UsageError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../../common/settings.js';

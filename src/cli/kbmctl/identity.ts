@@ -2,8 +2,8 @@ import type { KeyObject } from 'node:crypto';
 import { stat } from 'node:fs/promises';
 import { type AgentKey, listAgentKeys } from '../../client/ssh-agent.js';
 import { hasCode, KbmError } from '../../common/errors.js';
-import { readPrivateKey, readPublicKey } from '../../common/key-files.js';
-import { samePublicKey, sshFingerprint } from '../../common/ssh-key.js';
+import { readPrivateKey, readPublicKey } from '../../common/crypto/key-files.js';
+import { samePublicKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { keySigner, type Signer } from '../../protocol/signature.js';
 import { askPassphrase } from '../shared/prompt.js';
 

@@ -1,6 +1,6 @@
 import type { KbmapiClient } from '../../client/client.js';
 import { UsageError } from '../../common/errors.js';
-import { parseSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { parseSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { plural } from '../../common/text.js';
 import { ROLES } from '../../protocol/roles.js';
 import type { Operator } from '../../protocol/schemas/operators.js';

@@ -1,7 +1,7 @@
 import type { KbmapiClient } from '../../client/client.js';
 import { KbmError, UsageError } from '../../common/errors.js';
 import { readText } from '../../common/files.js';
-import { parseSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { parseSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { normalizeGuid, normalizeUuid } from '../../protocol/identifiers.js';
 import type { Sighting } from '../../protocol/schemas/node-certificates.js';
 import { print, printJson, printTable, tell } from '../shared/output.js';

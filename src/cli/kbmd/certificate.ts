@@ -1,6 +1,6 @@
 import type { RenewalOptions } from '../../agent/certificate/renewal.js';
 import type { NodeContext } from '../../agent/context.js';
-import type { NodeSettings } from '../../agent/settings.js';
+import type { NodeSettings } from '../../agent/host/settings.js';
 import { KbmError } from '../../common/errors.js';
 import { nodeVolumes } from '../shared/node.js';
 

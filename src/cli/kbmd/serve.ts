@@ -2,7 +2,7 @@ import { Crypttab, KEY_SOCKET } from '../../agent/boot/crypttab.js';
 import { inheritedSocket, KeySocket } from '../../agent/boot/key-socket.js';
 import { openOnce } from '../../agent/boot/open-once.js';
 import { runDaemon } from '../../agent/daemon.js';
-import type { NodeSettings } from '../../agent/settings.js';
+import type { NodeSettings } from '../../agent/host/settings.js';
 import { explain } from '../../common/errors.js';
 import { createLogger } from '../../common/log.js';
 import { forbidCoreDumps, lockMemory, notifyServiceManager } from '../../common/native.js';

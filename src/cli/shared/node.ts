@@ -1,12 +1,12 @@
 // Turns the flags that kbmadm and kbmd share into what the agent needs.
 import { randomBytes } from 'node:crypto';
-import { waitingForApproval } from '../../agent/approval.js';
+import { waitingForApproval } from '../../agent/boot/approval.js';
 import type { NodeContext } from '../../agent/context.js';
-import { defaultLockFile, fileLock } from '../../agent/lock.js';
-import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../../agent/settings.js';
-import { readSystemUuid } from '../../agent/system-uuid.js';
+import { defaultLockFile, fileLock } from '../../agent/host/lock.js';
+import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../../agent/host/settings.js';
+import { readSystemUuid } from '../../agent/host/system-uuid.js';
 import type { KbmapiClient } from '../../client/client.js';
-import { readCertificates } from '../../common/certificate-files.js';
+import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { systemClock } from '../../common/clock.js';
 import { UsageError } from '../../common/errors.js';
 import type { CardSource } from '../../piv/transport.js';

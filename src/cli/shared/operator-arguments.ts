@@ -1,7 +1,7 @@
 import { UsageError } from '../../common/errors.js';
 import { readText } from '../../common/files.js';
-import { parseEitherKey } from '../../common/key-files.js';
-import { formatSshKey } from '../../common/ssh-key.js';
+import { parseEitherKey } from '../../common/crypto/key-files.js';
+import { formatSshKey } from '../../common/crypto/ssh-key.js';
 import { normalizeOperatorName, OPERATOR_NAME_RULE } from '../../protocol/roles.js';
 import { askPassphrase } from './prompt.js';
 

@@ -2,9 +2,9 @@ import { createPublicKey, type KeyObject, sign } from 'node:crypto';
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
 import type { Random } from '../../common/bytes.js';
-import { buildCertificate, keyIdentifier, x509 } from '../../common/certificate-builder.js';
-import { EcPrivateKey } from '../../common/ec.js';
-import { formatPem } from '../../common/pem.js';
+import { buildCertificate, keyIdentifier, x509 } from '../../common/crypto/certificate-builder.js';
+import { EcPrivateKey } from '../../common/crypto/ec.js';
+import { formatPem } from '../../common/crypto/pem.js';
 
 const LIFETIME_MS = 50 * 365.25 * 86_400_000;
 

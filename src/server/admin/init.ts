@@ -6,7 +6,7 @@ import type { Random } from '../../common/bytes.js';
 import type { Clock } from '../../common/clock.js';
 import { KbmError, UsageError } from '../../common/errors.js';
 import { fileError, writeDurably } from '../../common/files.js';
-import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { formatSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { AuditChain } from '../domain/audit/chain.js';
 import { SERVER } from '../domain/callers/caller.js';
 import { appendAudit, Change } from '../domain/ledger/change.js';

@@ -1,5 +1,5 @@
 import type { KeyObject } from 'node:crypto';
-import { formatSshKey, sshFingerprint } from '../../common/ssh-key.js';
+import { formatSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import type { Role } from '../../protocol/roles.js';
 import type { PageQuery } from '../../protocol/schemas/common.js';
 import { readPage } from './paging.js';

@@ -1,6 +1,6 @@
 // Whose signature is it? The answer is provisional: the ledger confirms it under the write lock.
 import { sha256 } from '../../../common/bytes.js';
-import { formatSshKey } from '../../../common/ssh-key.js';
+import { formatSshKey } from '../../../common/crypto/ssh-key.js';
 import { operatorTokenId } from '../../../protocol/operator-token.js';
 import type { NewCard } from '../../../protocol/schemas/cards.js';
 import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../../protocol/signature-verify.js';

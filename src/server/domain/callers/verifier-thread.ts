@@ -1,7 +1,7 @@
 // The other side of verifier.ts. Bytes travel as text, since a Buffer would be copied with the whole of its pool.
 import { parentPort } from 'node:worker_threads';
 import { BoundedCache } from '../../../common/bounded-cache.js';
-import { parseSshKey } from '../../../common/ssh-key.js';
+import { parseSshKey } from '../../../common/crypto/ssh-key.js';
 import { verifySignature } from '../../../protocol/signature-verify.js';
 
 /** OpenSSL takes about 7 kB for each. */

@@ -4,7 +4,7 @@ import { Worker } from 'node:worker_threads';
 import { BoundedCache } from '../../../common/bounded-cache.js';
 import { messageOf } from '../../../common/errors.js';
 import { PACKAGE_ROOT } from '../../../common/package.js';
-import { parseSshKey } from '../../../common/ssh-key.js';
+import { parseSshKey } from '../../../common/crypto/ssh-key.js';
 import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../../protocol/signature-verify.js';
 import type { CoreServices } from '../services.js';
 import type { Answer, Question } from './verifier-thread.js';

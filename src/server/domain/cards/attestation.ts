@@ -1,9 +1,9 @@
 // Applied when a card is first registered. A later change of policy leaves registered cards alone.
 import { type KeyObject, X509Certificate } from 'node:crypto';
-import { readCertificates } from '../../../common/certificate-files.js';
+import { readCertificates } from '../../../common/crypto/certificate-files.js';
 import { explain, KbmError } from '../../../common/errors.js';
-import { parsePem } from '../../../common/pem.js';
-import { samePublicKey } from '../../../common/ssh-key.js';
+import { parsePem } from '../../../common/crypto/pem.js';
+import { samePublicKey } from '../../../common/crypto/ssh-key.js';
 import type { VerifiedAttestation } from '../../../protocol/attestation.js';
 import type { NewCard } from '../../../protocol/schemas/cards.js';
 import type { Settings } from '../../settings.js';

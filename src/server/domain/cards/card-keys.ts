@@ -1,6 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import { messageOf } from '../../../common/errors.js';
-import { parseSshKey } from '../../../common/ssh-key.js';
+import { parseSshKey } from '../../../common/crypto/ssh-key.js';
 import { invalid } from '../errors.js';
 
 export const REQUIRED_SLOTS = ['9a', '9d', '9e'];

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { secretsEqual } from '../../../common/bytes.js';
-import { formatSshKey } from '../../../common/ssh-key.js';
+import { formatSshKey } from '../../../common/crypto/ssh-key.js';
 import type {
   CardUpdate,
   CardWithPin,

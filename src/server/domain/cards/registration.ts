@@ -1,7 +1,7 @@
 // How a card enters: on its own, or in the place of a lost one.
 import { secretsEqual, sha256 } from '../../../common/bytes.js';
 import { networkMatcher } from '../../../common/networks.js';
-import { formatSshKey, sshFingerprint } from '../../../common/ssh-key.js';
+import { formatSshKey, sshFingerprint } from '../../../common/crypto/ssh-key.js';
 import type { CardWithTokens, NewCard } from '../../../protocol/schemas/cards.js';
 import { findCard, findCardOfNode, insertCard } from '../../store/cards.js';
 import { findConfiguration } from '../../store/configurations.js';

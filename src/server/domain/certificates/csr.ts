@@ -1,7 +1,7 @@
 import { createPublicKey, type KeyObject } from 'node:crypto';
-import { x509 } from '../../../common/certificate-builder.js';
+import { x509 } from '../../../common/crypto/certificate-builder.js';
 import { messageOf } from '../../../common/errors.js';
-import { parsePem } from '../../../common/pem.js';
+import { parsePem } from '../../../common/crypto/pem.js';
 import { invalid } from '../errors.js';
 
 const CURVES = ['prime256v1', 'secp384r1', 'secp521r1'];

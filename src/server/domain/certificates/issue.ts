@@ -1,5 +1,5 @@
 import { verify, X509Certificate } from 'node:crypto';
-import { formatSshKey, parseSshKey, sshFingerprint } from '../../../common/ssh-key.js';
+import { formatSshKey, parseSshKey, sshFingerprint } from '../../../common/crypto/ssh-key.js';
 import { nodeName, renewalText } from '../../../protocol/node-certificate.js';
 import type { CertificateRequest, NodeCertificate } from '../../../protocol/schemas/node-certificates.js';
 import { readHead } from '../../store/audit.js';

@@ -3,9 +3,9 @@ import { createPrivateKey, createPublicKey, type KeyObject, sign } from 'node:cr
 import { AsnConvert } from '@peculiar/asn1-schema';
 import * as asn from '@peculiar/asn1-x509';
 import type { Random } from '../../../common/bytes.js';
-import { buildCertificate, keyIdentifier, x509 } from '../../../common/certificate-builder.js';
-import { EcPrivateKey } from '../../../common/ec.js';
-import { formatPem } from '../../../common/pem.js';
+import { buildCertificate, keyIdentifier, x509 } from '../../../common/crypto/certificate-builder.js';
+import { EcPrivateKey } from '../../../common/crypto/ec.js';
+import { formatPem } from '../../../common/crypto/pem.js';
 import { BACKDATE_MS, NODE_DOMAIN, nodeName } from '../../../protocol/node-certificate.js';
 import { findNodeCa, insertNodeCa } from '../../store/node-certificates.js';
 import type { NodeCaRow } from '../../store/tables.js';

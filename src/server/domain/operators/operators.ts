@@ -1,7 +1,7 @@
 // Operators and their keys. Changes are serial across all servers, so a check made within one holds at its commit.
 import type { KeyObject } from 'node:crypto';
 import { KbmError, messageOf } from '../../../common/errors.js';
-import { parseSshKey, sshFingerprint } from '../../../common/ssh-key.js';
+import { parseSshKey, sshFingerprint } from '../../../common/crypto/ssh-key.js';
 import type { PageQuery } from '../../../protocol/schemas/common.js';
 import {
   type AddOperatorRequest,

@@ -1,6 +1,6 @@
 // A policy outlives its card as marks on all that the card was known by. They bind only cards that arrive
 // afterwards: one that is registered and stays where it is answers to its own row alone.
-import { parseSshKey, sshFingerprint } from '../../../common/ssh-key.js';
+import { parseSshKey, sshFingerprint } from '../../../common/crypto/ssh-key.js';
 import { POLICIES, type Policy } from '../../../protocol/schemas/release.js';
 import { findMarks, restrictedCardsWithKey, saveMarks } from '../../store/policies.js';
 import type { CardRow, Db, PolicyMarkRow } from '../../store/tables.js';

@@ -1,6 +1,6 @@
 import { createPrivateKey, createPublicKey, type KeyObject, X509Certificate } from 'node:crypto';
-import { KbmError, messageOf } from './errors.js';
-import { readText } from './files.js';
+import { KbmError, messageOf } from '../errors.js';
+import { readText } from '../files.js';
 import { formatPem, parsePem } from './pem.js';
 import { parseSshBlob, parseSshKey } from './ssh-key.js';
 

@@ -1,17 +1,17 @@
-import { hasCode, KbmError } from '../common/errors.js';
-import { formatPem } from '../common/pem.js';
-import { formatSshKey } from '../common/ssh-key.js';
-import type { PivCard } from '../piv/card.js';
-import { SLOTS } from '../piv/slots.js';
-import type { Card, CreateCardRequest } from '../protocol/schemas/cards.js';
-import type { Configuration } from '../protocol/schemas/configurations.js';
-import { type Found, noCard } from './card/access.js';
-import { readCertificate } from './card/contents.js';
-import { identityOf, NodeCard } from './card/node-card.js';
-import { randomPin } from './card/pin.js';
-import { finishCard, type PreparedCard, prepareCard, requireFactoryPin } from './card/setup.js';
-import { cardLabel, chooseCardToSetUp, isUnfinished, type Survey, surveyCards } from './card/survey.js';
-import type { NodeContext } from './context.js';
+import { hasCode, KbmError } from '../../common/errors.js';
+import { formatPem } from '../../common/crypto/pem.js';
+import { formatSshKey } from '../../common/crypto/ssh-key.js';
+import type { PivCard } from '../../piv/card.js';
+import { SLOTS } from '../../piv/slots.js';
+import type { Card, CreateCardRequest } from '../../protocol/schemas/cards.js';
+import type { Configuration } from '../../protocol/schemas/configurations.js';
+import { type Found, noCard } from '../card/access.js';
+import { readCertificate } from '../card/contents.js';
+import { identityOf, NodeCard } from '../card/node-card.js';
+import { randomPin } from '../card/pin.js';
+import { finishCard, type PreparedCard, prepareCard, requireFactoryPin } from '../card/setup.js';
+import { cardLabel, chooseCardToSetUp, isUnfinished, type Survey, surveyCards } from '../card/survey.js';
+import type { NodeContext } from '../context.js';
 
 const MAX_PIN_DRAWS = 3;
 

@@ -1,10 +1,10 @@
-import { sha256 } from '../common/bytes.js';
-import { hasCode, KbmError, toError } from '../common/errors.js';
-import { samePublicKey, sshFingerprint } from '../common/ssh-key.js';
-import { type EboxPart, openPart, parseEbox } from '../ebox/ebox.js';
-import type { Volume, VolumeState } from '../volume/volume.js';
-import { type CardIdentity, explainUnknownCard, identityOf, NodeCard } from './card/node-card.js';
-import type { NodeContext } from './context.js';
+import { sha256 } from '../../common/bytes.js';
+import { hasCode, KbmError, toError } from '../../common/errors.js';
+import { samePublicKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
+import { type EboxPart, openPart, parseEbox } from '../../ebox/ebox.js';
+import type { Volume, VolumeState } from '../../volume/volume.js';
+import { type CardIdentity, explainUnknownCard, identityOf, NodeCard } from '../card/node-card.js';
+import type { NodeContext } from '../context.js';
 import { primaryParts } from './node-ebox.js';
 
 /** Those most likely to hold the key come first. After a cut in a rotation, only the staged one may. */

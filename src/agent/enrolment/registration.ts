@@ -1,16 +1,16 @@
 // What can be done with a card's record on the server after provisioning.
-import { KbmError } from '../common/errors.js';
-import { plural } from '../common/text.js';
-import { parseEbox } from '../ebox/ebox.js';
-import type { Card } from '../protocol/schemas/cards.js';
-import type { Volume } from '../volume/volume.js';
-import { lookAtCards, noCard } from './card/access.js';
-import { readChuid } from './card/contents.js';
-import { identityOf, NodeCard } from './card/node-card.js';
-import type { NodeContext } from './context.js';
-import { eboxesOf } from './keyring.js';
-import { primaryParts } from './node-ebox.js';
-import { type Inspected, inspectAll } from './sync.js';
+import { KbmError } from '../../common/errors.js';
+import { plural } from '../../common/text.js';
+import { parseEbox } from '../../ebox/ebox.js';
+import type { Card } from '../../protocol/schemas/cards.js';
+import type { Volume } from '../../volume/volume.js';
+import { lookAtCards, noCard } from '../card/access.js';
+import { readChuid } from '../card/contents.js';
+import { identityOf, NodeCard } from '../card/node-card.js';
+import type { NodeContext } from '../context.js';
+import { eboxesOf } from '../keys/volume-keys.js';
+import { primaryParts } from '../keys/node-ebox.js';
+import { type Inspected, inspectAll } from '../rotation/sync.js';
 
 export interface Registered {
   card: NodeCard;

@@ -1,12 +1,12 @@
-import { secretsEqual } from '../common/bytes.js';
-import { hasCode, KbmError } from '../common/errors.js';
-import { decodeText } from '../common/text.js';
-import type { SealedKey, Volume, VolumeState } from '../volume/volume.js';
-import { noCard } from './card/access.js';
-import type { NodeContext } from './context.js';
-import { Converger, fetchTarget, type Target } from './converge.js';
-import { eboxesOf, isSameCard, Keyring, type WorkingKey } from './keyring.js';
-import { eboxSize } from './node-ebox.js';
+import { secretsEqual } from '../../common/bytes.js';
+import { hasCode, KbmError } from '../../common/errors.js';
+import { decodeText } from '../../common/text.js';
+import type { SealedKey, Volume, VolumeState } from '../../volume/volume.js';
+import { noCard } from '../card/access.js';
+import type { NodeContext } from '../context.js';
+import { Converger, fetchTarget, type Target } from '../rotation/converge.js';
+import { eboxesOf, isSameCard, Keyring, type WorkingKey } from '../keys/volume-keys.js';
+import { eboxSize } from '../keys/node-ebox.js';
 import { provisionCard, requireRecoveryConfiguration } from './provision.js';
 
 /** How an ebox fails that gives no key here. */

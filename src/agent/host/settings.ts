@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
-import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../common/settings.js';
-import { normalizeUuid } from '../protocol/identifiers.js';
+import { loadSettings, type SettingsOf, type SettingType, settingTypes } from '../../common/settings.js';
+import { normalizeUuid } from '../../protocol/identifiers.js';
 
 export const DEFAULT_SETTINGS_FILE = '/etc/kbm/kbmd.json';
 

@@ -1,7 +1,7 @@
-import { hasCode, KbmError } from '../common/errors.js';
-import { readText } from '../common/files.js';
-import { normalizeUuid } from '../protocol/identifiers.js';
-import { type CommandRunner, commandFailure, runCommand } from '../volume/runner.js';
+import { hasCode, KbmError } from '../../common/errors.js';
+import { readText } from '../../common/files.js';
+import { normalizeUuid } from '../../protocol/identifiers.js';
+import { type CommandRunner, commandFailure, runCommand } from '../../volume/runner.js';
 
 const LINUX_SOURCE = '/sys/class/dmi/id/product_uuid';
 

@@ -1,15 +1,15 @@
 // Rotation by hand, with the steps of Triton's kbmadm, which its cn-agent calls. kbmd needs none of this.
-import { secretsEqual } from '../common/bytes.js';
-import { hasCode, KbmError } from '../common/errors.js';
-import { parseEbox } from '../ebox/ebox.js';
-import { encodeTemplate, type Template } from '../ebox/template.js';
-import { configurationIds } from '../protocol/identifiers.js';
-import type { Volume, VolumeState } from '../volume/volume.js';
-import type { NodeCard } from './card/node-card.js';
-import type { NodeContext } from './context.js';
+import { secretsEqual } from '../../common/bytes.js';
+import { hasCode, KbmError } from '../../common/errors.js';
+import { parseEbox } from '../../ebox/ebox.js';
+import { encodeTemplate, type Template } from '../../ebox/template.js';
+import { configurationIds } from '../../protocol/identifiers.js';
+import type { Volume, VolumeState } from '../../volume/volume.js';
+import type { NodeCard } from '../card/node-card.js';
+import type { NodeContext } from '../context.js';
 import { Converger } from './converge.js';
-import { eboxesOf, Keyring, noVolumes } from './keyring.js';
-import { makeRecipe, tokenUuidOf } from './node-ebox.js';
+import { eboxesOf, Keyring, noVolumes } from '../keys/volume-keys.js';
+import { makeRecipe, tokenUuidOf } from '../keys/node-ebox.js';
 import { inspectAll } from './sync.js';
 
 interface Step {

@@ -6,8 +6,8 @@ import {
   type KeyObject,
   randomBytes,
 } from 'node:crypto';
-import type { Random } from './bytes.js';
-import { KbmError } from './errors.js';
+import type { Random } from '../bytes.js';
+import { KbmError } from '../errors.js';
 
 /** By the names that SSH and pivy use. `size` is that of a coordinate, in bytes. */
 export const CURVES = {

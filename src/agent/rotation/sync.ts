@@ -1,9 +1,9 @@
-import { explain } from '../common/errors.js';
-import type { Volume, VolumeState } from '../volume/volume.js';
-import type { NodeCard } from './card/node-card.js';
-import type { NodeContext } from './context.js';
+import { explain } from '../../common/errors.js';
+import type { Volume, VolumeState } from '../../volume/volume.js';
+import type { NodeCard } from '../card/node-card.js';
+import type { NodeContext } from '../context.js';
 import { Converger, fetchTarget, isAtTarget, type Target } from './converge.js';
-import { eboxesOf, Keyring, notEnrolled, noVolumes } from './keyring.js';
+import { eboxesOf, Keyring, notEnrolled, noVolumes } from '../keys/volume-keys.js';
 
 const MAX_REPORTED_ERROR = 900;
 

@@ -1,9 +1,9 @@
 // OpenSSH public keys. Every boot and every PIN release reads one, so this uses node:crypto and not sshpk.
 import { createHash, createPublicKey, type KeyObject } from 'node:crypto';
-import { decodeBase64 } from './bytes.js';
+import { decodeBase64 } from '../bytes.js';
 import { ecFromKeyObject, isCurve, pointToKeyObject } from './ec.js';
-import { KbmError } from './errors.js';
-import { decodeText } from './text.js';
+import { KbmError } from '../errors.js';
+import { decodeText } from '../text.js';
 
 /** A 16,384-bit RSA key is about 2 KiB. */
 const MAX_BLOB_BYTES = 4096;

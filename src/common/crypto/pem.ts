@@ -1,6 +1,6 @@
-import { decodeBase64 } from './bytes.js';
-import { KbmError } from './errors.js';
-import { decodeText } from './text.js';
+import { decodeBase64 } from '../bytes.js';
+import { KbmError } from '../errors.js';
+import { decodeText } from '../text.js';
 
 export interface PemBlock {
   /** In upper case, such as `CERTIFICATE`. */

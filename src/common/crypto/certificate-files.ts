@@ -1,6 +1,6 @@
 import { X509Certificate } from 'node:crypto';
-import { KbmError, messageOf } from './errors.js';
-import { readInput } from './files.js';
+import { KbmError, messageOf } from '../errors.js';
+import { readInput } from '../files.js';
 import { parsePem } from './pem.js';
 
 const DER_SEQUENCE_WITH_LONG_LENGTH = Buffer.of(0x30, 0x82);

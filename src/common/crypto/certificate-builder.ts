@@ -4,7 +4,7 @@ import { createPublicKey, type KeyObject, randomBytes } from 'node:crypto';
 import { AsnConvert } from '@peculiar/asn1-schema';
 import * as asn from '@peculiar/asn1-x509';
 import * as x509 from '@peculiar/x509';
-import type { Random } from './bytes.js';
+import type { Random } from '../bytes.js';
 
 /** For extensions. Importing it from here guarantees that reflect-metadata is loaded first. */
 export { x509 };

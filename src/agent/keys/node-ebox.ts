@@ -4,7 +4,7 @@
 // token. So every volume gets the same bytes with no state to keep, and a rerun after a power cut makes the same
 // ebox again. It also means that a new key is never taken from a disk, where anyone could have planted an ebox.
 import { createCipheriv, createHash, hkdfSync } from 'node:crypto';
-import { type Random, sha256 } from '../common/bytes.js';
+import { type Random, sha256 } from '../../common/bytes.js';
 import {
   CURVES,
   type Curve,
@@ -13,16 +13,16 @@ import {
   ecPublicKey,
   ecToKeyObject,
   type KeyAgreement,
-} from '../common/ec.js';
-import { hasCode, KbmError } from '../common/errors.js';
-import { dearmor } from '../ebox/armor.js';
-import { type Ebox, encodeEbox, parseEbox, sealEbox, templateOf } from '../ebox/ebox.js';
-import { encodeTemplate, parseTemplate, recoveryOnly, type Template } from '../ebox/template.js';
-import { SLOTS } from '../piv/slots.js';
-import { recoveryTokenUuid } from '../protocol/identifiers.js';
-import type { IssuedToken } from '../protocol/schemas/recovery-tokens.js';
-import type { SealedKey } from '../volume/volume.js';
-import type { CardIdentity } from './card/node-card.js';
+} from '../../common/crypto/ec.js';
+import { hasCode, KbmError } from '../../common/errors.js';
+import { dearmor } from '../../ebox/armor.js';
+import { type Ebox, encodeEbox, parseEbox, sealEbox, templateOf } from '../../ebox/ebox.js';
+import { encodeTemplate, parseTemplate, recoveryOnly, type Template } from '../../ebox/template.js';
+import { SLOTS } from '../../piv/slots.js';
+import { recoveryTokenUuid } from '../../protocol/identifiers.js';
+import type { IssuedToken } from '../../protocol/schemas/recovery-tokens.js';
+import type { SealedKey } from '../../volume/volume.js';
+import type { CardIdentity } from '../card/node-card.js';
 
 const KEY_BYTES = 32;
 const USUAL_TOKEN_BYTES = 40;

@@ -1,18 +1,18 @@
 // Brings one volume to the eboxes that it should hold. Enrolment, rotation and replacement are all this.
-import { secretsEqual } from '../common/bytes.js';
-import { ecFromKeyObject } from '../common/ec.js';
-import { KbmError } from '../common/errors.js';
-import { parseEbox } from '../ebox/ebox.js';
-import { encodeTemplate } from '../ebox/template.js';
-import { SLOTS } from '../piv/slots.js';
-import type { DesiredState } from '../protocol/schemas/desired-state.js';
-import type { SealedKey, Volume, VolumeState } from '../volume/volume.js';
-import { readPublicKey } from './card/contents.js';
-import { explainUnknownCard, type NodeCard } from './card/node-card.js';
-import { isUnfinished } from './card/survey.js';
-import type { NodeContext } from './context.js';
-import type { Keyring, WorkingKey } from './keyring.js';
-import { holdersOf, primaryParts, type Recipe, recipeFrom, Sealer, tokenUuidOf } from './node-ebox.js';
+import { secretsEqual } from '../../common/bytes.js';
+import { ecFromKeyObject } from '../../common/crypto/ec.js';
+import { KbmError } from '../../common/errors.js';
+import { parseEbox } from '../../ebox/ebox.js';
+import { encodeTemplate } from '../../ebox/template.js';
+import { SLOTS } from '../../piv/slots.js';
+import type { DesiredState } from '../../protocol/schemas/desired-state.js';
+import type { SealedKey, Volume, VolumeState } from '../../volume/volume.js';
+import { readPublicKey } from '../card/contents.js';
+import { explainUnknownCard, type NodeCard } from '../card/node-card.js';
+import { isUnfinished } from '../card/survey.js';
+import type { NodeContext } from '../context.js';
+import type { Keyring, WorkingKey } from '../keys/volume-keys.js';
+import { holdersOf, primaryParts, type Recipe, recipeFrom, Sealer, tokenUuidOf } from '../keys/node-ebox.js';
 
 export interface Target {
   /** The server's name for this state. */

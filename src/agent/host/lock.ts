@@ -1,11 +1,11 @@
 import { constants, mkdir, open } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
-import type { Clock } from '../common/clock.js';
-import { KbmError } from '../common/errors.js';
-import { fileError } from '../common/files.js';
-import { tryLockFile } from '../common/native.js';
-import type { NodeLock } from './context.js';
+import type { Clock } from '../../common/clock.js';
+import { KbmError } from '../../common/errors.js';
+import { fileError } from '../../common/files.js';
+import { tryLockFile } from '../../common/native.js';
+import type { NodeLock } from '../context.js';
 
 const POLL_MS = 50;
 const POLLS_BEFORE_TELLING = 20;

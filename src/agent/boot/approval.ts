@@ -1,11 +1,11 @@
 // Waiting for an operator. A job that is refused its PIN ends, and lets go of the node's lock. Once the request
 // is decided the job runs again from the start, as after a power cut, so it never acts on what it saw before.
-import { ApiError } from '../client/errors.js';
-import { explain, hasCode, KbmError, toError } from '../common/errors.js';
-import { normalizeUuid } from '../protocol/identifiers.js';
-import type { ReleaseRequest } from '../protocol/schemas/release.js';
-import type { NodeCard } from './card/node-card.js';
-import type { NodeContext } from './context.js';
+import { ApiError } from '../../client/errors.js';
+import { explain, hasCode, KbmError, toError } from '../../common/errors.js';
+import { normalizeUuid } from '../../protocol/identifiers.js';
+import type { ReleaseRequest } from '../../protocol/schemas/release.js';
+import type { NodeCard } from '../card/node-card.js';
+import type { NodeContext } from '../context.js';
 
 /** Each poll costs one signature by the card. */
 const POLL_SECONDS = 300;

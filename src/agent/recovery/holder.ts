@@ -1,17 +1,17 @@
 // Key holders' cards. Their PIN comes from a person, and the server never hears of them.
 import type { KeyObject } from 'node:crypto';
-import { ecFromKeyObject, type EcPublicKey, type KeyAgreement, sameEcKey } from '../common/ec.js';
-import { KbmError } from '../common/errors.js';
-import { formatSshKey } from '../common/ssh-key.js';
-import type { PivCard } from '../piv/card.js';
-import { FACTORY_PIN } from '../piv/defaults.js';
-import { SLOTS } from '../piv/slots.js';
-import { type Found, lookAtCards, noCard, visit } from './card/access.js';
-import { proveKey, readChuid, readPublicKey } from './card/contents.js';
-import { presentPin } from './card/pin.js';
-import { finishCard, prepareCard } from './card/setup.js';
-import { cardLabel, chooseCardToSetUp, HOLDER_OWNER, severalCards, surveyCards } from './card/survey.js';
-import type { CardContext } from './context.js';
+import { ecFromKeyObject, type EcPublicKey, type KeyAgreement, sameEcKey } from '../../common/crypto/ec.js';
+import { KbmError } from '../../common/errors.js';
+import { formatSshKey } from '../../common/crypto/ssh-key.js';
+import type { PivCard } from '../../piv/card.js';
+import { FACTORY_PIN } from '../../piv/defaults.js';
+import { SLOTS } from '../../piv/slots.js';
+import { type Found, lookAtCards, noCard, visit } from '../card/access.js';
+import { proveKey, readChuid, readPublicKey } from '../card/contents.js';
+import { presentPin } from '../card/pin.js';
+import { finishCard, prepareCard } from '../card/setup.js';
+import { cardLabel, chooseCardToSetUp, HOLDER_OWNER, severalCards, surveyCards } from '../card/survey.js';
+import type { CardContext } from '../context.js';
 
 export interface HolderContext extends CardContext {
   /** `whose` completes "the PIN of ...". */

@@ -1,7 +1,7 @@
-import { hasCode } from '../common/errors.js';
-import type { Volume } from '../volume/volume.js';
-import type { NodeContext } from './context.js';
-import { Keyring } from './keyring.js';
+import { hasCode } from '../../common/errors.js';
+import type { Volume } from '../../volume/volume.js';
+import type { NodeContext } from '../context.js';
+import { Keyring } from '../keys/volume-keys.js';
 
 export type UnlockResult = { volume: Volume } & (
   | { outcome: 'opened' | 'already open' | 'checked' }
