@@ -3,7 +3,13 @@ export { type AuditFilter, type CallOptions, type ClientOptions, KbmapiClient } 
 export { ApiError } from './client/errors.js';
 export type { CardPin } from './client/replies.js';
 export type { WatchOptions } from './client/watch.js';
-export { type Curve, EcPrivateKey, type EcPublicKey, ecPublicKey, type KeyAgreement } from './common/crypto/ec.js';
+export {
+  type Curve,
+  EcPrivateKey,
+  type EcPublicKey,
+  ecPublicKey,
+  type KeyAgreement,
+} from './common/crypto/ec.js';
 export { KbmError } from './common/errors.js';
 export { armor, dearmor } from './ebox/armor.js';
 export {

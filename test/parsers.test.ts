@@ -10,7 +10,13 @@ import { buildCertificate, x509 } from '../src/common/crypto/certificate-builder
 import { EcPrivateKey } from '../src/common/crypto/ec.js';
 import { parseEditedJson } from '../src/common/json.js';
 import { formatPem, parsePem } from '../src/common/crypto/pem.js';
-import { formatSshKey, parseSshBlob, parseSshKey, samePublicKey, toSshBlob } from '../src/common/crypto/ssh-key.js';
+import {
+  formatSshKey,
+  parseSshBlob,
+  parseSshKey,
+  samePublicKey,
+  toSshBlob,
+} from '../src/common/crypto/ssh-key.js';
 import { decodeText } from '../src/common/text.js';
 import { armor } from '../src/ebox/armor.js';
 import { encodeBox, openBox, parseBox, sealBox } from '../src/ebox/box.js';

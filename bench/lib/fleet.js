@@ -63,8 +63,8 @@ function rowsOf(card, serial, model, vault) {
   };
 }
 
-async function replaceModel(db, keyring, cards) {
-  const { vault } = await keyring.keysFor(await readHead(db));
+async function replaceModel(db, masterKeys, cards) {
+  const { vault } = await masterKeys.keysFor(await readHead(db));
   const only = (table) => db.selectFrom(table).selectAll().executeTakeFirstOrThrow();
   const model = { card: await only('cards'), token: await only('recovery_tokens') };
   await db.deleteFrom('cards').execute();
@@ -87,8 +87,8 @@ export class Fleet {
     site.enrolNode(server);
     await server.process.stop();
     const cards = Array.from({ length }, () => new Card());
-    await site.withDatabase(({ writer }, keyring) =>
-      writer.transaction().execute((db) => replaceModel(db, keyring, cards)),
+    await site.withDatabase(({ writer }, masterKeys) =>
+      writer.transaction().execute((db) => replaceModel(db, masterKeys, cards)),
     );
     return Object.assign(new Fleet(), { site, cards, releases: await site.auditedReleases() });
   }

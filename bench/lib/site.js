@@ -110,9 +110,9 @@ export class Site {
   }
 
   async withDatabase(work) {
-    const { store, keyring } = await openDatabase(await readSettings(this.dir), randomBytes);
+    const { store, masterKeys } = await openDatabase(await readSettings(this.dir), randomBytes);
     try {
-      return await work(store, keyring);
+      return await work(store, masterKeys);
     } finally {
       await store.close();
     }

@@ -7,7 +7,7 @@ import { noCard } from './card/access.js';
 import { type CardFacts, listCards, readFacts } from './card/inventory.js';
 import { severalCards } from './card/survey.js';
 import type { NodeContext } from './context.js';
-import { eboxesOf, Keyring, nameDamage } from './keys/volume-keys.js';
+import { eboxesOf, VolumeKeys, nameDamage } from './keys/volume-keys.js';
 import { holdersOf, primaryParts, tokenUuidOf } from './keys/node-ebox.js';
 import { inspectAll } from './rotation/sync.js';
 
@@ -78,7 +78,7 @@ async function cardFacts(context: NodeContext, volumes: Volume[]): Promise<CardF
   const eboxes = (await inspectAll(volumes)).inspected.flatMap(({ state }) => eboxesOf(state));
   if (eboxes.length > 0) {
     try {
-      const node = await new Keyring(context).presentCard(eboxes);
+      const node = await new VolumeKeys(context).presentCard(eboxes);
       return { ...(await node.use((card) => readFacts(card, context))), guid: node.guid };
     } catch (error) {
       if (!hasCode(error, 'DamagedEbox', 'NoPrimary')) throw error;

@@ -1,6 +1,6 @@
 import type { Random } from '../common/bytes.js';
 import { KbmError } from '../common/errors.js';
-import { Keyring } from './domain/ledger/master-keys.js';
+import { MasterKeys } from './domain/ledger/master-keys.js';
 import type { Settings } from './settings.js';
 import { readHead } from './store/audit.js';
 import { appliedMigrations, changeSchema, migrate } from './store/migrate.js';
@@ -8,7 +8,7 @@ import { openStore, type Store } from './store/store.js';
 
 export interface Database {
   store: Store;
-  keyring: Keyring;
+  masterKeys: MasterKeys;
   /** Those applied just now. */
   migrations: string[];
 }
@@ -26,14 +26,14 @@ export async function openDatabase(
         hint: 'Check the "database" setting, or bring the data back with "kbmapi restore".',
       });
     }
-    const keyring = new Keyring(settings.masterKey, random);
+    const masterKeys = new MasterKeys(settings.masterKey, random);
     const migrations = await changeSchema(store, async (db) => {
       const applied = upgrade ? await migrate(store, db) : [];
       // Within the transaction, so that a server with the wrong key leaves the schema alone.
-      await keyring.keysFor(await readHead(db));
+      await masterKeys.keysFor(await readHead(db));
       return applied;
     });
-    return { store, keyring, migrations };
+    return { store, masterKeys, migrations };
   } catch (error) {
     await store.close();
     throw error;

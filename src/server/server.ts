@@ -40,12 +40,22 @@ async function openServices(options: ServerOptions, stopping: AbortSignal): Prom
   const { settings, clock, random, log } = options;
   const attestationCas = await readAttestationCas(settings);
   const webhook = await readWebhook(settings);
-  const { store, keyring, migrations } = await openDatabase(settings, random);
+  const { store, masterKeys, migrations } = await openDatabase(settings, random);
   if (migrations.length > 0) log.info({ migrations }, 'migrated the database');
-  const ledger = new Ledger(store, keyring, clock);
+  const ledger = new Ledger(store, masterKeys, clock);
   const refusals = new RefusalLog(ledger, clock);
   const metrics = createMetrics(store.reader);
-  const core = { ...options, store, keyring, ledger, refusals, metrics, attestationCas, webhook, stopping };
+  const core = {
+    ...options,
+    store,
+    masterKeys,
+    ledger,
+    refusals,
+    metrics,
+    attestationCas,
+    webhook,
+    stopping,
+  };
   const registrations = new Quota({ each: settings.registrationsPerHour, total: Infinity }, HOUR_MS);
   return {
     ...core,

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { NodeCard } from '../../src/agent/card/node-card.js';
 import { Converger } from '../../src/agent/rotation/converge.js';
-import { Keyring } from '../../src/agent/keys/volume-keys.js';
+import { VolumeKeys } from '../../src/agent/keys/volume-keys.js';
 import { makeRecipe } from '../../src/agent/keys/node-ebox.js';
 import { provision } from '../../src/agent/enrolment/provision.js';
 import { KbmapiClient } from '../../src/client/client.js';
@@ -51,9 +51,9 @@ describe.each(['4.3.7', '5.7.4'])('recordings of a virtual %s', (firmware) => {
     expect(tokens).toMatchObject([{ pivtoken: identity.guid, token: expect.any(String) }]);
     const recipe = makeRecipe(server.holders.template, Buffer.alloc(40));
     const { ebox } = await withRecording('seal', (context) =>
-      new Converger(context, new Keyring(context), new NodeCard(context, identity)).seal(recipe),
+      new Converger(context, new VolumeKeys(context), new NodeCard(context, identity)).seal(recipe),
     );
-    const key = await withRecording('unlock', (context) => new Keyring(context).open(ebox));
+    const key = await withRecording('unlock', (context) => new VolumeKeys(context).open(ebox));
     expect(key).toEqual((await server.holders.open(ebox)).key);
   });
 });

@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { Keyring } from '../../src/agent/keys/volume-keys.js';
+import { VolumeKeys } from '../../src/agent/keys/volume-keys.js';
 import { provision } from '../../src/agent/enrolment/provision.js';
 import { unlock } from '../../src/agent/boot/unlock.js';
 import { KbmapiClient } from '../../src/client/client.js';
@@ -184,7 +184,7 @@ describe('finds its card', () => {
     const [part] = templateOf(parseEbox((await volume.inspect()).active)).configs.at(-1).parts;
     const configs = [{ type: 'primary', required: 1, parts: [{ ...part, cak: undefined, name: undefined }] }];
     const foreign = encodeEbox(sealEbox({ template: { configs }, key: Buffer.from('their own key') }));
-    expect(String(await new Keyring(node.context()).open(foreign))).toBe('their own key');
+    expect(String(await new VolumeKeys(node.context()).open(foreign))).toBe('their own key');
   });
 });
 

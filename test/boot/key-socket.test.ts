@@ -1,7 +1,7 @@
 import { chmodSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, it, onTestFinished, vi } from 'vitest';
-import { Keyring } from '../../src/agent/keys/volume-keys.js';
+import { VolumeKeys } from '../../src/agent/keys/volume-keys.js';
 import { KeySocket } from '../../src/agent/boot/key-socket.js';
 import { cryptsetupUnit } from '../../src/agent/boot/prompt-watch.js';
 import { systemClock } from '../../src/common/clock.js';
@@ -112,7 +112,7 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
   }
 
   it('opens many disks with one PIN release and one key agreement, and then wipes the key', async () => {
-    const opened = vi.spyOn(Keyring.prototype, 'keyOf');
+    const opened = vi.spyOn(VolumeKeys.prototype, 'keyOf');
     onTestFinished(() => opened.mockRestore());
     const machine = await boot(DISKS);
     node.apdus.length = 0;

@@ -189,7 +189,7 @@ onEachEngine('the audit trail', (engine) => {
       transformResult: async ({ result }) => (statements++, result),
     };
     const store = { ...services.store, writer: services.store.writer.withPlugin(counter) };
-    const ledger = new Ledger(store, services.keyring, server.clock);
+    const ledger = new Ledger(store, services.masterKeys, server.clock);
     const caller = { kind: 'card', guid: card.guid, authKey: card.pubkeys['9e'] };
     const admit = (n) => ledger.admit({ ...caller, signature: { id: `f${n}`, address: null } }, releasePin);
     const pins = await Promise.all(Array.from({ length: 50 }, (_, n) => admit(n)));

@@ -1,7 +1,7 @@
 import { explain, KbmError, toError } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeContext } from '../context.js';
-import { Keyring, notEnrolled } from '../keys/volume-keys.js';
+import { VolumeKeys, notEnrolled } from '../keys/volume-keys.js';
 import { isWorthWaitingFor, retryDelay, whenTimeIsUp } from './waiting.js';
 
 /** How long keys are kept after the last request, for disks that are slower to appear. */
@@ -91,14 +91,14 @@ export class KeyBroker {
 
   /** Tries each request once, including those that arrive while the keys are kept. */
   async #session(): Promise<void> {
-    const keyring = new Keyring(this.context);
+    const volumeKeys = new VolumeKeys(this.context);
     const tried = new Set<Request>();
     try {
       for (let pollsLeft = 0; ; ) {
         const request = [...this.#pending].find((each) => !tried.has(each));
         if (request) {
           tried.add(request);
-          if (await this.#serve(request, keyring)) pollsLeft = LINGER_MS / POLL_MS;
+          if (await this.#serve(request, volumeKeys)) pollsLeft = LINGER_MS / POLL_MS;
         } else {
           if (pollsLeft === 0) return;
           if (--pollsLeft % POLLS_PER_CHECK === 0 && (await this.options.allOpen())) return;
@@ -106,15 +106,15 @@ export class KeyBroker {
         }
       }
     } finally {
-      await keyring.wipe();
+      await volumeKeys.wipe();
     }
   }
 
-  async #serve(request: Request, keyring: Keyring): Promise<boolean> {
+  async #serve(request: Request, volumeKeys: VolumeKeys): Promise<boolean> {
     const { volume } = request;
     try {
       if (await volume.isOpen()) throw new KbmError('AlreadyOpen', `${volume.name} is open already`);
-      const { key } = await keyring.keyOf(volume, await ownEboxes(volume));
+      const { key } = await volumeKeys.keyOf(volume, await ownEboxes(volume));
       if (this.#pending.delete(request)) request.resolve(Buffer.from(key));
       return true;
     } catch (error) {

@@ -1,7 +1,7 @@
 // systemd-cryptsetup asks us once, and then waits for a person. Starting its unit again makes it look afresh.
 import { type CommandRunner, commandFailure } from '../../volume/runner.js';
 import type { Volume } from '../../volume/volume.js';
-import { eboxesOf, Keyring } from '../keys/volume-keys.js';
+import { eboxesOf, VolumeKeys } from '../keys/volume-keys.js';
 import type { BootVolume } from './crypttab.js';
 import type { BootContext } from './key-broker.js';
 
@@ -19,7 +19,7 @@ export function cryptsetupUnit(name: string): string {
 async function isKeyInReach(context: BootContext, volume: Volume): Promise<boolean> {
   try {
     const eboxes = eboxesOf({ ...(await volume.inspect()), foreign: [] });
-    const { guid } = await context.lock(() => new Keyring(context).presentCard(eboxes));
+    const { guid } = await context.lock(() => new VolumeKeys(context).presentCard(eboxes));
     return (await (await context.api()).getCard(guid, { signal: context.signal })) !== undefined;
   } catch {
     return false;

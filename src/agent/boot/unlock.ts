@@ -1,7 +1,7 @@
 import { hasCode } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeContext } from '../context.js';
-import { Keyring } from '../keys/volume-keys.js';
+import { VolumeKeys } from '../keys/volume-keys.js';
 
 export type UnlockResult = { volume: Volume } & (
   | { outcome: 'opened' | 'already open' | 'checked' }
@@ -19,15 +19,15 @@ export async function tryToOpen(volume: Volume, key: Buffer): Promise<boolean> {
   }
 }
 
-async function unlockOne(keyring: Keyring, volume: Volume, check: boolean): Promise<UnlockResult> {
+async function unlockOne(volumeKeys: VolumeKeys, volume: Volume, check: boolean): Promise<UnlockResult> {
   try {
     const state = await volume.inspect();
     if (check) {
-      await keyring.keyOf(volume, state);
+      await volumeKeys.keyOf(volume, state);
       return { volume, outcome: 'checked' };
     }
     if (await volume.isOpen()) return { volume, outcome: 'already open' };
-    await keyring.firstKey(volume, state, (key) => tryToOpen(volume, key));
+    await volumeKeys.firstKey(volume, state, (key) => tryToOpen(volume, key));
     return { volume, outcome: 'opened' };
   } catch (error) {
     return { volume, outcome: 'failed', error };
@@ -41,13 +41,13 @@ export function unlock(
   { check = false } = {},
 ): Promise<UnlockResult[]> {
   return context.lock(async () => {
-    const keyring = new Keyring(context);
+    const volumeKeys = new VolumeKeys(context);
     const results: UnlockResult[] = [];
-    for (const volume of volumes) results.push(await unlockOne(keyring, volume, check));
+    for (const volume of volumes) results.push(await unlockOne(volumeKeys, volume, check));
     return results;
   });
 }
 
 export function fetchKey(context: NodeContext, volume: Volume): Promise<Buffer> {
-  return context.lock(async () => (await new Keyring(context).keyOf(volume, await volume.inspect())).key);
+  return context.lock(async () => (await new VolumeKeys(context).keyOf(volume, await volume.inspect())).key);
 }

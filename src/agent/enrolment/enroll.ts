@@ -5,7 +5,7 @@ import type { SealedKey, Volume, VolumeState } from '../../volume/volume.js';
 import { noCard } from '../card/access.js';
 import type { NodeContext } from '../context.js';
 import { Converger, fetchTarget, type Target } from '../rotation/converge.js';
-import { eboxesOf, isSameCard, Keyring, type WorkingKey } from '../keys/volume-keys.js';
+import { eboxesOf, isSameCard, VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
 import { eboxSize } from '../keys/node-ebox.js';
 import { provisionCard, requireRecoveryConfiguration } from './provision.js';
 
@@ -70,14 +70,14 @@ async function plan(volume: Volume, options: EnrollOptions): Promise<Plan> {
 
 /** For a volume that has eboxes: the card's own, one left by a cut, or somebody else's. */
 async function keyDespiteEboxes(
-  { keyring, converger }: Session,
+  { volumeKeys, converger }: Session,
   { volume, state }: Plan,
   options: EnrollOptions,
 ): Promise<WorkingKey> {
   const takeOver = () => options.confirm(`${volume.name} has an ebox that is not this card's. Replace it?`);
   let working: WorkingKey;
   try {
-    working = await keyring.keyOf(volume, state);
+    working = await volumeKeys.keyOf(volume, state);
   } catch (error) {
     const given = hasCode(error, ...USELESS_EBOX) ? await options.existingKey(volume) : undefined;
     if (!given) throw error;
@@ -100,22 +100,22 @@ async function keyDespiteEboxes(
 }
 
 interface Session {
-  keyring: Keyring;
+  volumeKeys: VolumeKeys;
   converger: Converger;
   target: Target;
 }
 
 async function beginSession(context: NodeContext): Promise<Session> {
-  const keyring = new Keyring(context);
-  const converger = new Converger(context, keyring, (await provisionCard(context)).card);
-  return { keyring, converger, target: await fetchTarget(context, converger.card) };
+  const volumeKeys = new VolumeKeys(context);
+  const converger = new Converger(context, volumeKeys, (await provisionCard(context)).card);
+  return { volumeKeys, converger, target: await fetchTarget(context, converger.card) };
 }
 
 /** A real unlock: the ebox is read back from the volume and opened by the card, and the volume takes its key. */
 async function proveUnlock(context: NodeContext, { converger }: Session, volume: Volume): Promise<void> {
-  const keyring = new Keyring(context);
-  keyring.add(converger.card);
-  await keyring.keyOf(volume, { ...(await volume.inspect()), staged: undefined, foreign: [] });
+  const volumeKeys = new VolumeKeys(context);
+  volumeKeys.add(converger.card);
+  await volumeKeys.keyOf(volume, { ...(await volume.inspect()), staged: undefined, foreign: [] });
 }
 
 function isUnchanged(before: VolumeState, now: VolumeState): boolean {
@@ -169,7 +169,7 @@ async function checkFormat(context: NodeContext, planned: Plan, size: number): P
     return planned;
   } catch (refusal) {
     if (!hasCode(refusal, 'VolumeExists') || !state.active) throw refusal;
-    await new Keyring(context).presentCard([state.active]).catch((error: unknown) => {
+    await new VolumeKeys(context).presentCard([state.active]).catch((error: unknown) => {
       throw hasCode(error, ...USELESS_EBOX) ? refusal : error;
     });
     context.progress(`${volume.name} exists and is sealed to this card, so it is kept with what it holds`);
@@ -240,7 +240,7 @@ export async function enrollNew(
       return sealed;
     };
     // One that exists is the work of an earlier run, as long as the card opens it.
-    const working = existing ? await session.keyring.keyOf(volume, existing) : await createSealed();
+    const working = existing ? await session.volumeKeys.keyOf(volume, existing) : await createSealed();
     await session.converger.converge(volume, working, session.target);
     await proveUnlock(context, session, volume);
     context.progress(`${existing ? 'Found' : 'Created'} ${volume.name}, and checked that the card opens it`);

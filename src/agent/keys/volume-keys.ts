@@ -35,7 +35,7 @@ export const isSameCard = (left: CardIdentity, right: CardIdentity) =>
   samePublicKey(left.authKey, right.authKey);
 
 /** Opens eboxes with the node's card, for the length of one job. Each PIN is fetched, and each ebox opened, once. */
-export class Keyring {
+export class VolumeKeys {
   readonly #cards = new Map<string, NodeCard>();
   readonly #opened = new Map<string, Promise<WorkingKey>>();
 

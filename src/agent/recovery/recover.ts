@@ -5,7 +5,7 @@ import { parseEbox } from '../../ebox/ebox.js';
 import type { Volume } from '../../volume/volume.js';
 import { CARD_ABSENT } from '../card/access.js';
 import type { NodeContext } from '../context.js';
-import { eboxesOf, Keyring, nameDamage, type WorkingKey } from '../keys/volume-keys.js';
+import { eboxesOf, VolumeKeys, nameDamage, type WorkingKey } from '../keys/volume-keys.js';
 import { cardsNamedBy } from '../enrolment/registration.js';
 import { type Inspected, inspectAll, type VolumeFailure } from '../rotation/sync.js';
 import { type Recovered, replaceCard } from './replace.js';
@@ -65,9 +65,9 @@ class KeySearch {
   /** Volumes sealed to different cards mean that a replacement was cut short. Those that it reached need no holders. */
   async #useNewCard(): Promise<void> {
     if (new Set(this.pending.flatMap(cardsNamedBy)).size < 2) return;
-    const keyring = new Keyring(this.context);
+    const volumeKeys = new VolumeKeys(this.context);
     for (const each of this.pending) {
-      const working = await keyring.keyOf(each.volume, each.state).catch(() => undefined);
+      const working = await volumeKeys.keyOf(each.volume, each.state).catch(() => undefined);
       if (working) await this.#found(each, working);
     }
   }

@@ -6,7 +6,7 @@ import { identityOf, NodeCard } from '../card/node-card.js';
 import { chooseCardToSetUp, surveyCards } from '../card/survey.js';
 import type { NodeContext } from '../context.js';
 import { Converger, fetchTarget } from '../rotation/converge.js';
-import { Keyring, type WorkingKey } from '../keys/volume-keys.js';
+import { VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
 import {
   cardOnRecord,
   type Register,
@@ -103,7 +103,7 @@ export async function replaceCard(
   job: Replacement,
 ): Promise<{ guid: string; failures: VolumeFailure[] }> {
   const card = await obtainCard(context, job);
-  const converger = new Converger(context, new Keyring(context), card);
+  const converger = new Converger(context, new VolumeKeys(context), card);
   const target = await fetchTarget(context, card);
   const failures = await forEachVolume(job.recovered, async ({ volume, working }) => {
     if (!(await volume.accepts(working.key))) {

@@ -11,7 +11,7 @@ import { readPublicKey } from '../card/contents.js';
 import { explainUnknownCard, type NodeCard } from '../card/node-card.js';
 import { isUnfinished } from '../card/survey.js';
 import type { NodeContext } from '../context.js';
-import type { Keyring, WorkingKey } from '../keys/volume-keys.js';
+import type { VolumeKeys, WorkingKey } from '../keys/volume-keys.js';
 import { holdersOf, primaryParts, type Recipe, recipeFrom, Sealer, tokenUuidOf } from '../keys/node-ebox.js';
 
 export interface Target {
@@ -80,10 +80,10 @@ export class Converger {
 
   constructor(
     private readonly context: NodeContext,
-    private readonly keyring: Keyring,
+    private readonly volumeKeys: VolumeKeys,
     card: NodeCard,
   ) {
-    this.card = keyring.add(card);
+    this.card = volumeKeys.add(card);
   }
 
   sealer(): Promise<Sealer> {
@@ -107,7 +107,7 @@ export class Converger {
   /** The card has opened the ebox before anything is written. */
   async seal(recipe: Recipe, keptKey?: Buffer): Promise<SealedKey> {
     const sealed = await (await this.sealer()).seal(recipe, keptKey);
-    if (!secretsEqual(await this.keyring.open(sealed.ebox), sealed.key)) {
+    if (!secretsEqual(await this.volumeKeys.open(sealed.ebox), sealed.key)) {
       throw new KbmError(
         'SealFailed',
         'the card did not open the new ebox to its key, so it was not written',

@@ -8,7 +8,7 @@ import type { Volume, VolumeState } from '../../volume/volume.js';
 import type { NodeCard } from '../card/node-card.js';
 import type { NodeContext } from '../context.js';
 import { Converger } from './converge.js';
-import { eboxesOf, Keyring, noVolumes } from '../keys/volume-keys.js';
+import { eboxesOf, VolumeKeys, noVolumes } from '../keys/volume-keys.js';
 import { makeRecipe, tokenUuidOf } from '../keys/node-ebox.js';
 import { inspectAll } from './sync.js';
 
@@ -23,17 +23,17 @@ async function begin(context: NodeContext, volumes: Volume[]) {
   const { inspected, failures } = await inspectAll(volumes);
   if (failures[0]) throw failures[0].error;
   if (inspected.length === 0) throw noVolumes();
-  const keyring = new Keyring(context);
-  const card = await keyring.presentCard(inspected.flatMap(({ state }) => eboxesOf(state)));
-  const converger = new Converger(context, keyring, card);
+  const volumeKeys = new VolumeKeys(context);
+  const card = await volumeKeys.presentCard(inspected.flatMap(({ state }) => eboxesOf(state)));
+  const converger = new Converger(context, volumeKeys, card);
   const steps: Step[] = [];
   for (const { volume, state } of inspected) {
-    const working = await keyring.keyFrom(card, volume, state);
+    const working = await volumeKeys.keyFrom(card, volume, state);
     // A cut may have left the former holders' key slot behind.
     if ((await converger.settle(volume, working)).untidy) await volume.tidy(working.key);
     steps.push({ volume, key: working.key, state: await volume.inspect() });
   }
-  return { keyring, converger, steps };
+  return { volumeKeys, converger, steps };
 }
 
 /** A damaged ebox names none, and must not keep another from taking its place. */
@@ -133,13 +133,13 @@ export function addRecovery(context: NodeContext, volumes: Volume[], options: Ad
 
 export function activateRecovery(context: NodeContext, volumes: Volume[]): Promise<void> {
   return context.lock(async () => {
-    const { keyring, converger, steps } = await begin(context, volumes);
+    const { volumeKeys, converger, steps } = await begin(context, volumes);
     for (const { volume, state, key } of steps) {
       if (!state.staged) {
         context.progress(`Nothing is staged on ${volume.name}`);
         continue;
       }
-      const newKey = await keyring.open(state.staged);
+      const newKey = await volumeKeys.open(state.staged);
       // Anybody who can write to the disk can stage an ebox whose key they know.
       const expected = volume.canChangeKey ? await (await converger.sealer()).expectedKey(state.staged) : key;
       if (!expected || !secretsEqual(newKey, expected)) {

@@ -3,7 +3,7 @@ import type { Volume, VolumeState } from '../../volume/volume.js';
 import type { NodeCard } from '../card/node-card.js';
 import type { NodeContext } from '../context.js';
 import { Converger, fetchTarget, isAtTarget, type Target } from './converge.js';
-import { eboxesOf, Keyring, notEnrolled, noVolumes } from '../keys/volume-keys.js';
+import { eboxesOf, VolumeKeys, notEnrolled, noVolumes } from '../keys/volume-keys.js';
 
 const MAX_REPORTED_ERROR = 900;
 
@@ -77,15 +77,15 @@ export function sync(context: NodeContext, volumes: Volume[]): Promise<SyncResul
     const { inspected, failures } = await inspectAll(volumes);
     const managed = inspected.filter(isManaged);
     if (managed.length === 0) throw failures[0] ? failures[0].error : noVolumes();
-    const keyring = new Keyring(context);
-    const card = await keyring.presentCard(managed.flatMap(({ state }) => eboxesOf(state)));
+    const volumeKeys = new VolumeKeys(context);
+    const card = await volumeKeys.presentCard(managed.flatMap(({ state }) => eboxesOf(state)));
     const target = await fetchTarget(context, card, { renew: true });
-    const converger = new Converger(context, keyring, card);
+    const converger = new Converger(context, volumeKeys, card);
     const changed: Volume[] = [];
     const behind = managed.filter(({ state }) => !isAtTarget(state, card.guid, target));
     const unfinished = await forEachVolume(behind, async ({ volume, state }) => {
       context.signal?.throwIfAborted();
-      await converger.converge(volume, await keyring.keyFrom(card, volume, state), target);
+      await converger.converge(volume, await volumeKeys.keyFrom(card, volume, state), target);
       changed.push(volume);
     });
     failures.push(...unfinished);

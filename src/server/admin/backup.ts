@@ -75,10 +75,10 @@ export async function backUp(
   if (existsSync(path))
     throw new KbmError('FileExists', `${path} already exists`, { hint: 'Give the backup a new name.' });
   // A backup taken before an upgrade must be of the database as the old release left it.
-  const { store, keyring } = await openDatabase(settings, random, { upgrade: false });
+  const { store, masterKeys } = await openDatabase(settings, random, { upgrade: false });
   try {
     return await store.snapshot(async (db) => {
-      const { vault } = await keyring.keysFor(await readHead(db));
+      const { vault } = await masterKeys.keysFor(await readHead(db));
       const header: BackupHeader = {
         format: BACKUP_FORMAT,
         version: BACKUP_VERSION,

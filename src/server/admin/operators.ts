@@ -14,9 +14,9 @@ async function change<T>(
   { settings, clock, random }: AdminOptions,
   work: (tx: Change) => Promise<T>,
 ): Promise<T> {
-  const { store, keyring } = await openDatabase(settings, random);
+  const { store, masterKeys } = await openDatabase(settings, random);
   try {
-    return await new Ledger(store, keyring, clock).change(SERVER, work);
+    return await new Ledger(store, masterKeys, clock).change(SERVER, work);
   } finally {
     await store.close();
   }

@@ -8,7 +8,12 @@ import { fileError, readInput, syncDirectory, writeDurably } from '../../common/
 import { openDatabase } from '../database.js';
 import { SERVER } from '../domain/callers/caller.js';
 import { appendAudit, Change } from '../domain/ledger/change.js';
-import { formatMasterKey, type Keyring, nextKeyPath, readMasterKey } from '../domain/ledger/master-keys.js';
+import {
+  formatMasterKey,
+  type MasterKeys,
+  nextKeyPath,
+  readMasterKey,
+} from '../domain/ledger/master-keys.js';
 import { resealAll } from '../domain/ledger/sealed.js';
 import { MASTER_KEY_BYTES, type Vault } from '../domain/ledger/vault.js';
 import type { Settings } from '../settings.js';
@@ -43,10 +48,10 @@ async function nextKey({ settings, random }: AdminOptions): Promise<Vault> {
   }
 }
 
-async function reseal(store: Store, keyring: Keyring, next: Vault, now: number): Promise<void> {
+async function reseal(store: Store, masterKeys: MasterKeys, next: Vault, now: number): Promise<void> {
   await store.writer.transaction().execute(async (db) => {
     const head = await lockHead(store, db);
-    const keys = await keyring.keysFor(head);
+    const keys = await masterKeys.keysFor(head);
     await resealAll(db, keys.vault, next);
     const change = new Change(db, keys, now, SERVER);
     change.record('master-key.rotate', null, { from: keys.vault.keyId, to: next.keyId });
@@ -70,7 +75,7 @@ async function promote({ settings: { masterKey }, random }: AdminOptions): Promi
 /** With `prepare`, only makes the new key, so that it can be copied to the other servers first. */
 export async function rotateMasterKey(options: AdminOptions, { prepare = false } = {}): Promise<Rotation> {
   const { settings, clock, random } = options;
-  const { store, keyring } = await openDatabase(settings, random);
+  const { store, masterKeys } = await openDatabase(settings, random);
   try {
     const next = await nextKey(options);
     const { keyId } = next;
@@ -81,7 +86,7 @@ export async function rotateMasterKey(options: AdminOptions, { prepare = false }
       });
     }
     if (prepare) return { outcome: 'prepared', keyId, path: nextKeyPath(settings.masterKey) };
-    if (!isDone) await reseal(store, keyring, next, clock.now());
+    if (!isDone) await reseal(store, masterKeys, next, clock.now());
     // Before the rename, so that a rerun after a cut still does it.
     await store.scrub();
     const retired = await promote(options);

@@ -5,7 +5,7 @@ import type { Logger } from '../../common/log.js';
 import type { Metrics } from '../metrics.js';
 import type { Settings } from '../settings.js';
 import type { Store } from '../store/store.js';
-import type { Keyring } from './ledger/master-keys.js';
+import type { MasterKeys } from './ledger/master-keys.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { Quota, RefusalLog } from './audit/refusals.js';
 import type { LockoutLog } from './release/lockouts.js';
@@ -21,7 +21,7 @@ export interface Services {
   log: Logger;
   metrics: Metrics;
   store: Store;
-  keyring: Keyring;
+  masterKeys: MasterKeys;
   ledger: Ledger;
   refusals: RefusalLog;
   lockouts: LockoutLog;

@@ -61,7 +61,7 @@ export interface Claim {
   newCard: NewCard | undefined;
 }
 
-export class Authenticator {
+export class CredentialCheck {
   readonly #services: Services;
   readonly #credentials: Credentials;
   /** The 9e key that each card last signed with. The ledger, which confirms it, is what keeps it honest. */

@@ -7,7 +7,7 @@ import { actorOf, type Caller } from '../domain/callers/caller.js';
 import { Refusal } from '../domain/errors.js';
 import { LockedOut } from '../domain/release/gate.js';
 import type { Services } from '../domain/services.js';
-import { Authenticator } from './authenticate.js';
+import { CredentialCheck } from './authenticate.js';
 import { checkCode, checkRole } from './authorize.js';
 import { errorReply, refusalFor, send } from './reply.js';
 import { addressOf, checkHeaders, readInput, readPath } from './request.js';
@@ -35,13 +35,13 @@ function describeFailure(error: unknown): string {
 
 export class Dispatcher {
   readonly #services: Services;
-  readonly #authenticator: Authenticator;
+  readonly #credentialCheck: CredentialCheck;
   readonly #waiting = new Set<AbortController>();
   readonly #running = new Set<Promise<void>>();
 
   constructor(services: Services) {
     this.#services = services;
-    this.#authenticator = new Authenticator(services);
+    this.#credentialCheck = new CredentialCheck(services);
     services.stopping.addEventListener('abort', () => {
       for (const controller of this.#waiting) controller.abort();
     });
@@ -86,18 +86,18 @@ export class Dispatcher {
     checkHeaders(request, Object.values(route.replies).includes('text'));
     const path = readPath(request);
     const { guid } = path;
-    const known = route.remembersCards && (await this.#authenticator.recognise(request, route, guid));
+    const known = route.remembersCards && (await this.#credentialCheck.recognise(request, route, guid));
     try {
       if (known) return await this.#callAs(known, route, exchange, path);
     } catch (error) {
       if (!hasCode(error, 'ResourceNotFound')) throw error;
       // Its card has gone, so it is refused and audited as any stranger is.
-      this.#authenticator.forget(guid);
+      this.#credentialCheck.forget(guid);
       delete exchange.caller;
     }
     // Only here does input come before the credential: the key to check it with is in the body.
     const newCard = route.credentials.includes('new-card') ? (inputOf(request, route) as NewCard) : undefined;
-    const signer = await this.#authenticator.authenticate(request, { route, guid, newCard });
+    const signer = await this.#credentialCheck.authenticate(request, { route, guid, newCard });
     return this.#callAs(signer, route, exchange, path, newCard);
   }
 
@@ -170,7 +170,7 @@ export class Dispatcher {
     const { clock, log, metrics, stopping } = this.#services;
     const status = answer.status ?? 200;
     if (!caller?.signature && request.headers.authorization !== undefined) {
-      await this.#authenticator
+      await this.#credentialCheck
         .burn(request, status < 400)
         .catch((error: unknown) => this.#logFailure(exchange, error));
     }

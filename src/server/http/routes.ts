@@ -5,7 +5,7 @@ import { configurationRoutes } from './routes/configurations.js';
 import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
 import { nodeCertificateRoutes } from './routes/node-certificates.js';
-import { operationRoutes } from './routes/monitoring.js';
+import { monitoringRoutes } from './routes/monitoring.js';
 import { releaseRoutes } from './routes/release.js';
 import { operatorRoutes } from './routes/operators.js';
 import { serialRoutes } from './routes/serials.js';
@@ -22,5 +22,5 @@ export const ROUTES: Route[] = [
   ...serialRoutes,
   ...operatorRoutes,
   ...auditRoutes,
-  ...operationRoutes(() => ROUTES),
+  ...monitoringRoutes(() => ROUTES),
 ];

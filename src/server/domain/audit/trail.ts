@@ -95,13 +95,16 @@ async function checkChain(db: Db, chain: AuditChain, anchor: Position | undefine
 }
 
 /** `anchorText` comes from an earlier verdict. One whose record has been pruned since is passed over. */
-export async function verifyAudit({ store, keyring }: Services, anchorText?: string): Promise<AuditVerdict> {
+export async function verifyAudit(
+  { store, masterKeys }: Services,
+  anchorText?: string,
+): Promise<AuditVerdict> {
   const db = store.reader;
   const [sequence, hash] = anchorText?.split(':') ?? [];
   const anchor = hash === undefined ? undefined : { sequence: Number(sequence), hash };
   for (;;) {
     const before = await readHead(db);
-    const { at, records, problem } = await checkChain(db, (await keyring.keysFor(before)).chain, anchor);
+    const { at, records, problem } = await checkChain(db, (await masterKeys.keysFor(before)).chain, anchor);
     if (!problem) return { ok: true, records, anchor: `${at.sequence}:${at.hash}` };
     const { pruned_sequence } = await readHead(db);
     const wasOvertaken = pruned_sequence > before.pruned_sequence && pruned_sequence >= problem.sequence;

@@ -3,7 +3,11 @@ import { sha256 } from '../../../common/bytes.js';
 import { formatSshKey } from '../../../common/crypto/ssh-key.js';
 import { operatorTokenId } from '../../../protocol/operator-token.js';
 import type { NewCard } from '../../../protocol/schemas/cards.js';
-import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../../protocol/signature-verify.js';
+import {
+  type ReplayIdentity,
+  type SignedRequest,
+  verifySignature,
+} from '../../../protocol/signature-verify.js';
 import { readHead } from '../../store/audit.js';
 import { findAuthKeys } from '../../store/cards.js';
 import { findOperatorToken } from '../../store/operator-tokens.js';
@@ -77,10 +81,10 @@ export class Credentials {
   }
 
   async #operatorToken(signed: SignedRequest, uuid: string): Promise<Proof | undefined> {
-    const { store, keyring, clock } = this.#services;
+    const { store, masterKeys, clock } = this.#services;
     const row = await findOperatorToken(store.reader, uuid);
     if (!row) throw badCredentials("the operator's token is unknown, or has been revoked");
-    const { vault } = await keyring.keysFor(await readHead(store.reader));
+    const { vault } = await masterKeys.keysFor(await readHead(store.reader));
     const replay = verifySignature(signed, vault.open(bindings.operatorToken(row), row.sealed_secret));
     if (replay && row.expires <= clock.now())
       throw badCredentials(`the operator's token expired at ${new Date(row.expires).toISOString()}`);
@@ -97,9 +101,9 @@ export class Credentials {
   }
 
   async #tokenSecrets(guid: string, auth_key: string | undefined) {
-    const { store, keyring } = this.#services;
+    const { store, masterKeys } = this.#services;
     const db = store.reader;
-    const { vault } = await keyring.keysFor(await readHead(db));
+    const { vault } = await masterKeys.keysFor(await readHead(db));
     const live = auth_key === undefined ? [] : (await tokensOfCard(db, guid)).filter(isUnexpired);
     const entry = await retriableReplacement(this.#services, db, guid);
     const replaced = entry ? openRecord(vault, entry).tokens.filter(({ expired }) => expired === null) : [];

@@ -5,7 +5,11 @@ import { BoundedCache } from '../../../common/bounded-cache.js';
 import { messageOf } from '../../../common/errors.js';
 import { PACKAGE_ROOT } from '../../../common/package.js';
 import { parseSshKey } from '../../../common/crypto/ssh-key.js';
-import { type ReplayIdentity, type SignedRequest, verifySignature } from '../../../protocol/signature-verify.js';
+import {
+  type ReplayIdentity,
+  type SignedRequest,
+  verifySignature,
+} from '../../../protocol/signature-verify.js';
 import type { CoreServices } from '../services.js';
 import type { Answer, Question } from './verifier-thread.js';
 

@@ -26,7 +26,13 @@ import {
 } from '../rotation/membership.js';
 import { bindings } from '../ledger/sealed.js';
 import type { Services } from '../services.js';
-import { issueToken, isUnexpired, openSecret, revealTokens, tokenToSeal } from '../recovery/recovery-token-rules.js';
+import {
+  issueToken,
+  isUnexpired,
+  openSecret,
+  revealTokens,
+  tokenToSeal,
+} from '../recovery/recovery-token-rules.js';
 import { cardView, cardWithTokensView } from '../views.js';
 
 export interface Registration {

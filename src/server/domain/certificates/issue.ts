@@ -99,14 +99,14 @@ export async function issueCertificate(
   guid: string,
   request: CertificateRequest,
 ): Promise<NodeCertificate> {
-  const { store, keyring, ledger, settings, clock, random } = services;
+  const { store, masterKeys, ledger, settings, clock, random } = services;
   requireEnabled(services, 403, 'NotAuthorized');
   const now = clock.now();
   // First, so that no stranger reaches the ASN.1 parser.
   const { cn_uuid } = (await entitlement(services, { db: store.reader, now }, guid, request)).vouch;
   const publicKey = await provenKey(request.csr);
   const ca = await nodeCa(services);
-  const { vault } = await keyring.keysFor(await readHead(store.reader));
+  const { vault } = await masterKeys.keysFor(await readHead(store.reader));
   // X.509 has no fractions of a second.
   const expires = Math.floor(now / 1000 + settings.nodeCertificateDuration) * 1000;
   const certificate = await certify(vault, ca, { cnUuid: cn_uuid, publicKey, issued: now, expires }, random);

@@ -11,7 +11,7 @@ import { confirmOperator } from '../operators/permissions.js';
 import type { Caller } from '../callers/caller.js';
 import { appendAudit, Change } from './change.js';
 import { badCredentials, notFound, unavailable } from '../errors.js';
-import type { Keyring } from './master-keys.js';
+import type { MasterKeys } from './master-keys.js';
 import { lull } from './lull.js';
 import { refuseIfLocked } from '../release/gate.js';
 
@@ -97,16 +97,16 @@ async function mutate(group: Group, { caller, work, resolve, reject }: Mutation)
 
 export class Ledger {
   readonly #store: Store;
-  readonly #keyring: Keyring;
+  readonly #masterKeys: MasterKeys;
   readonly #clock: Clock;
   readonly #admissions: Admission[] = [];
   readonly #mutations: Mutation[] = [];
   readonly #listeners: (() => void)[] = [];
   #draining: Promise<void> | undefined;
 
-  constructor(store: Store, keyring: Keyring, clock: Clock) {
+  constructor(store: Store, masterKeys: MasterKeys, clock: Clock) {
     this.#store = store;
-    this.#keyring = keyring;
+    this.#masterKeys = masterKeys;
     this.#clock = clock;
   }
 
@@ -160,7 +160,7 @@ export class Ledger {
     try {
       await this.#store.writer.transaction().execute(async (db) => {
         const head = await lockHead(this.#store, db);
-        const keys = await this.#keyring.keysFor(head);
+        const keys = await this.#masterKeys.keysFor(head);
         const now = this.#clock.now();
         const group: Group = { db, begin: (caller) => new Change(db, keys, now, caller), kept: [], replies };
         // Changes go first, so that a lock stops the PIN releases that were queued with it.

@@ -39,7 +39,7 @@ export function openKeys(vault: Vault, head: HeadRow): Keys {
 }
 
 /** The master key that the database is sealed under. It follows a rotation made by another process. */
-export class Keyring {
+export class MasterKeys {
   readonly #path: string;
   readonly #random: Random;
   #known: { sealedAuditKey: string; keys: Keys } | undefined;

@@ -44,7 +44,7 @@ interface Step {
   revision: CardRow['revision'];
 }
 
-export class Dispatch {
+export class CnapiTask {
   constructor(
     private readonly services: CoreServices,
     private readonly cnapi: Cnapi,

@@ -15,7 +15,7 @@ import type { Change } from '../ledger/change.js';
 import type { CoreServices } from '../services.js';
 import { Cnapi } from './cnapi.js';
 import { Coalesced } from './coalesced.js';
-import { Dispatch, NO_TASK } from './cnapi-tasks.js';
+import { CnapiTask, NO_TASK } from './cnapi-tasks.js';
 import { freePlaces, givePlace, markSilent, type Part, settle } from './progress.js';
 
 const LEASE = 'transitions';
@@ -134,7 +134,7 @@ export class Driver {
 
   #dispatch(guid: string): void {
     if (!this.#cnapi || this.#dispatches.has(guid)) return;
-    const running = new Dispatch(this.#services, this.#cnapi, guid, (change) => this.#takeLease(change))
+    const running = new CnapiTask(this.#services, this.#cnapi, guid, (change) => this.#takeLease(change))
       .run()
       .catch((error: unknown) => this.#services.log.error({ card: guid }, explain(error)))
       .finally(() => this.#dispatches.delete(guid));

@@ -10,7 +10,14 @@ import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
 import { invalid, Refusal } from '../errors.js';
 import { refuseIfLocked } from '../release/gate.js';
-import { activateToken, expireTokens, isActive, isStaged, isUnexpired, stageToken } from '../recovery/recovery-token-rules.js';
+import {
+  activateToken,
+  expireTokens,
+  isActive,
+  isStaged,
+  isUnexpired,
+  stageToken,
+} from '../recovery/recovery-token-rules.js';
 import { isOfThisRevision } from './desired-state.js';
 import { tokenToActivate, tokenToStage } from './goals.js';
 import { markFailed, noteReport, unfinishedPart } from './progress.js';

@@ -9,7 +9,7 @@ import { defineRoute, type Route } from '../route.js';
 const HEALTHY: Health = { status: 'ok', version: VERSION };
 const open = { method: 'GET', credentials: ['public'], quiet: true } satisfies Partial<Route>;
 
-export function operationRoutes(allRoutes: () => Route[]): Route[] {
+export function monitoringRoutes(allRoutes: () => Route[]): Route[] {
   let document: object | undefined;
   return [
     defineRoute({
@@ -26,12 +26,12 @@ export function operationRoutes(allRoutes: () => Route[]): Route[] {
       summary: 'Whether the server reaches its database, has the master key, and is not stopping',
       paths: ['/ready'],
       replies: { 200: healthSchema },
-      async handle({ services: { store, keyring, stopping } }) {
+      async handle({ services: { store, masterKeys, stopping } }) {
         if (stopping.aborted) throw unavailable('the server is stopping');
         const head = await readHead(store.reader).catch((cause: unknown) => {
           throw unavailable('the server cannot reach its database', cause);
         });
-        await keyring.keysFor(head);
+        await masterKeys.keysFor(head);
         return { body: HEALTHY };
       },
     }),
