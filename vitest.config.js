@@ -1,7 +1,7 @@
 import { defineConfig } from 'vitest/config';
 
 // msw patches Node's own modules, so its users get a process each. The rest share one, and load the server once.
-const USING_MSW = ['test/client/{failover,watch}.test.ts', 'test/server/cnapi.test.ts'];
+const USING_MSW = ['test/client/{failover,watch}.test.ts', 'test/server/domain/rotation/cnapi.test.ts'];
 
 export default defineConfig({
   test: {

@@ -3,7 +3,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { configurationIds } from '../../src/protocol/identifiers.js';
-import { jsonLines, kbmctlFor } from '../kbmctl/kbmctl.js';
+import { jsonLines, kbmctlFor } from '../support/kbmctl.js';
 import { describeNeeding, interopData } from '../support/needs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { startTestServer } from '../support/server.js';

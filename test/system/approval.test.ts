@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { beforeAll, expect, it } from 'vitest';
-import { askForKeys } from '../boot/asker.js';
+import { askForKeys } from '../support/key-asker.js';
 import { imageFile, luksAccepts } from '../support/luks.js';
 import { describeNeeding } from '../support/needs.js';
 import { makeHolders } from '../support/node.js';
