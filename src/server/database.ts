@@ -4,7 +4,8 @@ import { MasterKeys } from './domain/ledger/master-keys.js';
 import type { Settings } from './settings.js';
 import { readHead } from './store/audit.js';
 import { appliedMigrations, changeSchema, migrate } from './store/migrate.js';
-import { openStore, type Store } from './store/store.js';
+import { openStore } from './store/open.js';
+import type { Store } from './store/store.js';
 
 export interface Database {
   store: Store;

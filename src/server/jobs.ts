@@ -7,7 +7,7 @@ import {
   pruneTokens,
 } from './domain/retention/pruning.js';
 import { sendAnnouncements } from './domain/release/webhook.js';
-import type { Services } from './domain/services.js';
+import type { Services } from './services.js';
 
 export interface Job {
   name: string;

@@ -11,7 +11,7 @@ import { LockoutLog } from './domain/release/lockouts.js';
 import { readWebhook } from './domain/release/webhook.js';
 import { Driver } from './domain/rotation/driver.js';
 import { Pollers } from './domain/rotation/pollers.js';
-import type { Services } from './domain/services.js';
+import type { Services } from './services.js';
 import { type App, buildApp } from './http/app.js';
 import { type Listener, listen } from './http/listen.js';
 import { ROUTES } from './http/routes.js';

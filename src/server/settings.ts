@@ -10,7 +10,7 @@ import {
   type SettingType,
   settingTypes,
 } from '../common/settings.js';
-import { isPostgresUrl } from './store/store.js';
+import { isPostgresUrl } from './store/open.js';
 
 export const SETTINGS_FILE = 'settings.json';
 

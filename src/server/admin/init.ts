@@ -18,7 +18,8 @@ import { initialSettings, type Overrides, SETTINGS_FILE, type Settings } from '.
 import { insertHead } from '../store/audit.js';
 import { changeSchema, migrate } from '../store/migrate.js';
 import { insertOperator, insertOperatorKey } from '../store/operators.js';
-import { isPostgresUrl, openStore, type Store } from '../store/store.js';
+import { isPostgresUrl, openStore } from '../store/open.js';
+import type { Store } from '../store/store.js';
 import { certificateName, makeCertificates, newPrivateKey, privateKeyPem } from './certificates.js';
 
 const FIRST_OPERATOR = 'admin';

@@ -10,7 +10,8 @@ import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
 import { changeSchema, migrate } from '../store/migrate.js';
-import { openStore, type Store } from '../store/store.js';
+import { openStore } from '../store/open.js';
+import type { Store } from '../store/store.js';
 import type { Db } from '../store/tables.js';
 import type { BackupSummary } from './backup.js';
 import {

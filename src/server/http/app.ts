@@ -4,7 +4,7 @@ import fastify from 'fastify';
 import { networkMatcher } from '../../common/networks.js';
 import { hasCode } from '../../common/errors.js';
 import { notFound, Refusal } from '../domain/errors.js';
-import type { Services } from '../domain/services.js';
+import type { Services } from '../services.js';
 import { Dispatcher } from './dispatch.js';
 import { MAX_BODY_BYTES } from './reply.js';
 import type { Route } from './route.js';

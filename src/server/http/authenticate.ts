@@ -14,7 +14,7 @@ import {
 import type { Caller } from '../domain/callers/caller.js';
 import { Credentials, type Proof } from '../domain/callers/credentials.js';
 import { badCredentials, notFound } from '../domain/errors.js';
-import type { Services } from '../domain/services.js';
+import type { Uses } from '../domain/uses.js';
 import { signatureRowId } from '../store/signatures.js';
 import { checkCoverage } from './authorize.js';
 import { addressOf, bodyOf, readPath } from './request.js';
@@ -61,14 +61,18 @@ export interface Claim {
   newCard: NewCard | undefined;
 }
 
+type CredentialCheckServices = Uses<
+  'clock' | 'log' | 'masterKeys' | 'refusals' | 'settings' | 'stopping' | 'store'
+>;
+
 export class CredentialCheck {
-  readonly #services: Services;
+  readonly #services: CredentialCheckServices;
   readonly #credentials: Credentials;
   /** The 9e key that each card last signed with. The ledger, which confirms it, is what keeps it honest. */
   readonly #lastKeys = new Map<string, string>();
   readonly #networks: Partial<Record<Credential, (address: string) => boolean>>;
 
-  constructor(services: Services) {
+  constructor(services: CredentialCheckServices) {
     this.#services = services;
     this.#credentials = new Credentials(services);
     this.#networks = {

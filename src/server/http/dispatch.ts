@@ -6,7 +6,7 @@ import type { NewCard } from '../../protocol/schemas/cards.js';
 import { actorOf, type Caller } from '../domain/callers/caller.js';
 import { Refusal } from '../domain/errors.js';
 import { LockedOut } from '../domain/release/gate.js';
-import type { Services } from '../domain/services.js';
+import type { Services } from '../services.js';
 import { CredentialCheck } from './authenticate.js';
 import { checkCode, checkRole } from './authorize.js';
 import { errorReply, refusalFor, send } from './reply.js';

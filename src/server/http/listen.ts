@@ -9,7 +9,7 @@ import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { hasCode, KbmError, messageOf } from '../../common/errors.js';
 import { readPrivateKey } from '../../common/crypto/key-files.js';
 import { Refusal } from '../domain/errors.js';
-import type { Services } from '../domain/services.js';
+import type { Uses } from '../domain/uses.js';
 import type { Settings } from '../settings.js';
 import { errorReply, render } from './reply.js';
 
@@ -54,7 +54,7 @@ function protocolRefusal(error: Error): Refusal {
 }
 
 /** Node would answer these itself, without the specification's headers and body. */
-function answerProtocolError({ clock, log }: Services, error: Error, socket: Duplex): void {
+function answerProtocolError({ clock, log }: Uses<'clock' | 'log'>, error: Error, socket: Duplex): void {
   log.debug({ error: error.message }, 'bad connection');
   const isHttp = 'code' in error && /^(HPE_|ERR_HTTP_)/.test(String(error.code));
   if (isHttp && socket.writable) {
@@ -68,7 +68,7 @@ function answerProtocolError({ clock, log }: Services, error: Error, socket: Dup
   socket.destroy();
 }
 
-async function createServer({ settings }: Services, url: URL, listener: http.RequestListener) {
+async function createServer({ settings }: Uses<'settings'>, url: URL, listener: http.RequestListener) {
   const timeout = Math.round(settings.requestTimeout * 1000);
   const options = {
     maxHeaderSize: MAX_HEADER_BYTES,
@@ -107,7 +107,7 @@ function cannotListen(url: URL, cause: unknown): KbmError {
 }
 
 export async function listen(
-  services: Services,
+  services: Uses<'clock' | 'log' | 'settings'>,
   url: URL,
   listener: http.RequestListener,
 ): Promise<Listener> {

@@ -3,7 +3,7 @@ import type { Role } from '../../protocol/roles.js';
 import { NEXT_CURSOR_HEADER } from '../../protocol/schemas/common.js';
 import type { Caller } from '../domain/callers/caller.js';
 import type { Change } from '../domain/ledger/change.js';
-import type { Services } from '../domain/services.js';
+import type { Services } from '../services.js';
 import type { Page } from '../store/paging.js';
 import type { Db } from '../store/tables.js';
 

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { sql } from 'kysely';
 import { expect, it } from 'vitest';
 import { appliedMigrations, changeSchema, migrate } from '../../../src/server/store/migrate.js';
-import { openStore } from '../../../src/server/store/store.js';
+import { openStore } from '../../../src/server/store/open.js';
 import { addOperator, enrol } from '../../support/operators.js';
 import { newPostgresDatabase, onEachEngine } from '../../support/postgres.js';
 import { releaseOf } from '../../support/release.js';

@@ -13,7 +13,7 @@ import { mapPage, type Page } from '../../store/paging.js';
 import type { AuditRow, Db, HeadRow } from '../../store/tables.js';
 import type { AuditChain } from './chain.js';
 import type { Change } from '../ledger/change.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 
 const ROWS_AT_ONCE = 1000;
@@ -96,7 +96,7 @@ async function checkChain(db: Db, chain: AuditChain, anchor: Position | undefine
 
 /** `anchorText` comes from an earlier verdict. One whose record has been pruned since is passed over. */
 export async function verifyAudit(
-  { store, masterKeys }: Services,
+  { store, masterKeys }: Uses<'masterKeys' | 'store'>,
   anchorText?: string,
 ): Promise<AuditVerdict> {
   const db = store.reader;

@@ -20,7 +20,7 @@ import { badCredentials } from '../errors.js';
 import { openRecord, retriableReplacement } from '../cards/history.js';
 import { lull } from '../ledger/lull.js';
 import { bindings } from '../ledger/sealed.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isUnexpired } from '../recovery/recovery-token-rules.js';
 import { Verifier } from './verifier.js';
 
@@ -33,12 +33,14 @@ export interface Proof {
   replay: ReplayIdentity;
 }
 
+type CredentialsServices = Uses<'clock' | 'log' | 'masterKeys' | 'settings' | 'stopping' | 'store'>;
+
 export class Credentials {
-  readonly #services: Services;
+  readonly #services: CredentialsServices;
   readonly #verifier: Verifier;
   #read: { guids: string[]; keys: Promise<Map<string, string>> } | undefined;
 
-  constructor(services: Services) {
+  constructor(services: CredentialsServices) {
     this.#services = services;
     this.#verifier = new Verifier(services);
   }

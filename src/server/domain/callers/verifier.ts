@@ -10,7 +10,7 @@ import {
   type SignedRequest,
   verifySignature,
 } from '../../../protocol/signature-verify.js';
-import type { CoreServices } from '../services.js';
+import type { Uses } from '../uses.js';
 import type { Answer, Question } from './verifier-thread.js';
 
 const THREAD = new URL('dist/server/domain/callers/verifier-thread.js', PACKAGE_ROOT);
@@ -26,8 +26,10 @@ interface Check {
   resolve: (replay: ReplayIdentity | undefined | Promise<ReplayIdentity | undefined>) => void;
 }
 
+type VerifierServices = Uses<'clock' | 'log' | 'stopping'>;
+
 export class Verifier {
-  readonly #services: Pick<CoreServices, 'clock' | 'log' | 'stopping'>;
+  readonly #services: VerifierServices;
   /** By the key's own text, so that nothing in it can go stale. */
   readonly #keys = new BoundedCache(CACHED_KEYS, parseSshKey);
   readonly #pending = new Map<number, Check>();
@@ -37,7 +39,7 @@ export class Verifier {
   #wasStarted = false;
   #thread: Worker | undefined;
 
-  constructor(services: Pick<CoreServices, 'clock' | 'log' | 'stopping'>) {
+  constructor(services: VerifierServices) {
     this.#services = services;
   }
 

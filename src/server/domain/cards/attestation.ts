@@ -13,7 +13,7 @@ import { type CardKeys, REQUIRED_SLOTS } from './card-keys.js';
 import type { Change } from '../ledger/change.js';
 import { invalid } from '../errors.js';
 import { checkSerial } from './serials.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 
 const MAX_PLACEHOLDER = 256;
 
@@ -56,7 +56,7 @@ function certifies(certificate: X509Certificate, key: KeyObject | undefined): bo
 }
 
 /** By slot. What is no certificate at all is refused only by a server that would have used it. */
-function agreeingCertificates({ attestationCas }: Services, input: NewCard, keys: CardKeys) {
+function agreeingCertificates({ attestationCas }: Uses<'attestationCas'>, input: NewCard, keys: CardKeys) {
   const certificates = new Map<string, Buffer>();
   for (const [slot, text] of Object.entries(input.attestation ?? {})) {
     const certificate = parseCertificate(text);
@@ -72,7 +72,7 @@ function agreeingCertificates({ attestationCas }: Services, input: NewCard, keys
 
 /** What a trusted CA vouches for, or why there is nothing. */
 async function verifyAll(
-  { attestationCas }: Services,
+  { attestationCas }: Uses<'attestationCas'>,
   certificates: Map<string, Buffer>,
   now: number,
 ): Promise<VerifiedAttestation | string> {
@@ -101,7 +101,7 @@ async function verifyAll(
 type Vouched = Pick<CardRow, 'attested_by' | 'serial' | 'serial_attested'> & { doubt?: string | undefined };
 
 export async function checkAttestation(
-  services: Services,
+  services: Uses<'attestationCas' | 'settings'>,
   { db, now }: Change,
   input: NewCard,
   keys: CardKeys,

@@ -19,7 +19,7 @@ import { policyOf } from '../release/gate.js';
 import { policyAfterMove } from '../release/marks.js';
 import { requireCard } from './require-card.js';
 import { bindings } from '../ledger/sealed.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { cardView, cardWithTokensView } from '../views.js';
 
 export async function listCards(db: Db, filter: ListCardsQuery): Promise<Page<CardWithTokens>> {
@@ -63,7 +63,7 @@ function differingField(change: Change, card: CardRow, update: CardUpdate): stri
 
 /** Gives the card to another node, after a chassis swap. */
 export async function moveCard(
-  { settings }: Services,
+  { settings }: Uses<'settings'>,
   change: Change,
   guid: string,
   update: CardUpdate,

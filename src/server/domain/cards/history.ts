@@ -19,7 +19,7 @@ import { leaveMarks, marksOf, policyOnArrival } from '../release/marks.js';
 import { closeRequest } from '../release/requests.js';
 import { desiredStateOfNewCard, joinTransition, leaveTransition } from '../rotation/membership.js';
 import { bindings } from '../ledger/sealed.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import type { Vault } from '../ledger/vault.js';
 import { cardWithTokensView, isoTime } from '../views.js';
 
@@ -33,7 +33,7 @@ export interface CardRecord {
   configurations: ConfigurationRow[];
 }
 
-export const historyStart = ({ clock, settings }: Services) =>
+export const historyStart = ({ clock, settings }: Uses<'clock' | 'settings'>) =>
   Math.floor(clock.now() - settings.historyDuration * 1000);
 
 export function openRecord(vault: Vault, entry: HistoryRow): CardRecord {
@@ -95,7 +95,7 @@ export async function deleteCard(change: Change, guid: string, comment = ''): Pr
 }
 
 /** The entry of a card that was last removed by a replacement which may still be retried. */
-export async function retriableReplacement(services: Services, db: Db, guid: string) {
+export async function retriableReplacement(services: Uses<'clock' | 'settings'>, db: Db, guid: string) {
   const [entry] = await latestHistory(db, historyStart(services), guid);
   return entry?.successor_token ? entry : undefined;
 }
@@ -103,7 +103,10 @@ export async function retriableReplacement(services: Services, db: Db, guid: str
 const activeRange = ({ created, deleted }: Pick<HistoryRow, 'created' | 'deleted'>) =>
   `[${isoTime(created)}, ${isoTime(deleted)}]`;
 
-export async function listHistory(services: Services, filter: ListHistoryQuery): Promise<Page<HistoryEntry>> {
+export async function listHistory(
+  services: Uses<'clock' | 'settings' | 'store'>,
+  filter: ListHistoryQuery,
+): Promise<Page<HistoryEntry>> {
   return mapPage(await listHistoryRows(services.store.reader, historyStart(services), filter), (entry) => ({
     ...(JSON.parse(entry.summary) as CardWithTokens),
     active_range: activeRange(entry),
@@ -114,7 +117,7 @@ export async function listHistory(services: Services, filter: ListHistoryQuery):
 }
 
 async function chooseEntry(
-  services: Services,
+  services: Uses<'clock' | 'settings'>,
   db: Db,
   guid: string,
   timestamp?: string,
@@ -156,7 +159,7 @@ async function restoreConfigurations(change: Change, { configurations }: CardRec
 }
 
 export async function restoreCard(
-  services: Services,
+  services: Uses<'clock' | 'settings'>,
   change: Change,
   guid: string,
   request: RestoreCardRequest,

@@ -25,7 +25,7 @@ import {
   succeedInTransition,
 } from '../rotation/membership.js';
 import { bindings } from '../ledger/sealed.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import {
   issueToken,
   isUnexpired,
@@ -60,7 +60,10 @@ async function occupants({ db }: Change, input: NewCard, mayBe: (card: CardRow) 
 const isLoopback = networkMatcher(['127.0.0.0/8', '::1']);
 
 /** Replacements count too, or a stranger's one card could fill the history with its successors. */
-function limitRegistrations({ registrations, settings }: Services, { caller, now }: Change): void {
+function limitRegistrations(
+  { registrations, settings }: Uses<'registrations' | 'settings'>,
+  { caller, now }: Change,
+): void {
   const { kind, address = 'unknown' } = caller;
   if (kind === 'operator' || isLoopback(address) || registrations.take(address, now)) return;
   const message = `${address} has registered ${settings.registrationsPerHour} cards within an hour: try again later, or raise the server's "registrationsPerHour"`;
@@ -68,7 +71,7 @@ function limitRegistrations({ registrations, settings }: Services, { caller, now
 }
 
 async function addCard(
-  services: Services,
+  services: Uses<'attestationCas' | 'random' | 'registrations' | 'settings'>,
   change: Change,
   input: NewCard,
   keys: CardKeys,
@@ -109,7 +112,11 @@ async function withSecrets(change: Change, card: CardRow, tokens: TokenRow[]): P
 }
 
 /** The card with its unexpired tokens. The one to seal comes first, and is new if the last one was old. */
-export async function renewCard(services: Services, change: Change, guid: string): Promise<CardWithTokens> {
+export async function renewCard(
+  services: Uses<'random' | 'settings'>,
+  change: Change,
+  guid: string,
+): Promise<CardWithTokens> {
   const card = await requireCard(change.db, guid);
   // It may have been found by its node, under a GUID that the ledger knows nothing of.
   refuseIfLocked(card);
@@ -122,7 +129,7 @@ export async function renewCard(services: Services, change: Change, guid: string
 
 /** A card that is known already keeps all that is stored about it, and above all its PIN. */
 export async function registerCard(
-  services: Services,
+  services: Uses<'attestationCas' | 'random' | 'registrations' | 'settings'>,
   change: Change,
   input: NewCard,
 ): Promise<Registration> {
@@ -151,7 +158,12 @@ export async function registerCard(
  * Answers a replacement whose reply was lost. All of the new card but its PIN is public, so the PIN is what shows
  * that the sender is the same. One wrong PIN ends the retries, or they would be a way to guess it.
  */
-async function repeatReplacement(services: Services, change: Change, guid: string, input: NewCard) {
+async function repeatReplacement(
+  services: Uses<'clock' | 'settings'>,
+  change: Change,
+  guid: string,
+  input: NewCard,
+) {
   const entry = await retriableReplacement(services, change.db, guid);
   const card = entry?.replaced_by === input.guid ? await findCard(change.db, input.guid) : undefined;
   if (card?.auth_key !== formatSshKey(parseCardKeys(input.pubkeys).auth)) return undefined;
@@ -178,7 +190,7 @@ async function signingToken(change: Change, card: CardRow): Promise<TokenRow | u
 
 /** A refusal that is returned, and not thrown, comes with a change that must be kept. */
 export async function replaceCard(
-  services: Services,
+  services: Uses<'attestationCas' | 'clock' | 'random' | 'registrations' | 'settings'>,
   change: Change,
   guid: string,
   input: NewCard,

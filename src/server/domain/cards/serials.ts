@@ -13,7 +13,7 @@ import {
 import type { Db } from '../../store/tables.js';
 import type { Change } from '../ledger/change.js';
 import { invalid, notFound } from '../errors.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 
 export function rangeView(row: NewSerialRange): SerialRange {
@@ -54,7 +54,11 @@ export async function removeRange(change: Change, uuid: string): Promise<void> {
 }
 
 /** A denied range holds whether or not preloading is required. */
-export async function checkSerial({ settings }: Services, db: Db, { serial, caNames }: VerifiedAttestation) {
+export async function checkSerial(
+  { settings }: Uses<'settings'>,
+  db: Db,
+  { serial, caNames }: VerifiedAttestation,
+) {
   const range = serial === null ? undefined : await findDecidingRange(db, caNames.map(normalizeDn), serial);
   const card = `the serial ${serial ?? ''} of "${caNames[0] ?? ''}"`;
   if (range?.allow === 0) throw invalid(`${card} is in a denied range`);

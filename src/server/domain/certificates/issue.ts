@@ -15,7 +15,7 @@ import type { Db, NodeCaRow, VouchRow } from '../../store/tables.js';
 import { type Caller, SERVER } from '../callers/caller.js';
 import { invalid, Refusal } from '../errors.js';
 import { policyOf } from '../release/gate.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 import { certify, ensureNodeCa } from './node-ca.js';
 import { provenKey } from './csr.js';
@@ -31,18 +31,20 @@ interface Moment {
   now: number;
 }
 
-function requireEnabled({ settings }: Services, status: number, code: string): void {
+function requireEnabled({ settings }: Uses<'settings'>, status: number, code: string): void {
   if (settings.nodeCertificates) return;
   const message = 'node certificates are off: the server\'s "nodeCertificates" setting turns them on';
   throw new Refusal(status, code, message, { reason: 'CertificatesOff' });
 }
 
-async function nodeCa({ store, ledger, random }: Services): Promise<NodeCaRow> {
+async function nodeCa({ store, ledger, random }: Uses<'ledger' | 'random' | 'store'>): Promise<NodeCaRow> {
   return (await findNodeCa(store.reader)) ?? ledger.change(SERVER, (change) => ensureNodeCa(change, random));
 }
 
 /** In PEM. */
-export async function publishedNodeCa(services: Services): Promise<string> {
+export async function publishedNodeCa(
+  services: Uses<'ledger' | 'random' | 'settings' | 'store'>,
+): Promise<string> {
   requireEnabled(services, 404, 'ResourceNotFound');
   return (await nodeCa(services)).certificate;
 }
@@ -75,7 +77,7 @@ async function limitRate({ db, now }: Moment, guid: string): Promise<void> {
 
 /** Throws unless the card may have a certificate. */
 async function entitlement(
-  { settings }: Services,
+  { settings }: Uses<'settings'>,
   at: Moment,
   guid: string,
   request: CertificateRequest,
@@ -94,7 +96,7 @@ async function entitlement(
  * card is still entitled to that name under the lock, and only once the audit record is durable.
  */
 export async function issueCertificate(
-  services: Services,
+  services: Uses<'clock' | 'ledger' | 'masterKeys' | 'random' | 'settings' | 'store'>,
   caller: Caller,
   guid: string,
   request: CertificateRequest,

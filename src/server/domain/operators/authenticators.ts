@@ -9,14 +9,14 @@ import { revokeTokensOf } from './operator-tokens.js';
 import { describeOperator } from './operators.js';
 import { bindings } from '../ledger/sealed.js';
 import { judgeCode } from './second-factor.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 
 const OFFER_MS = 15 * 60_000;
 const UNENROLLED = { sealed_secret: null, enrolled: null, used_step: 0, failures: 0, delayed_until: 0 };
 
 /** An authenticator that is enrolled stays in force meanwhile, and so does a delay. */
-export async function offerSecret({ random }: Services, tx: Change): Promise<TotpOffer> {
+export async function offerSecret({ random }: Uses<'random'>, tx: Change): Promise<TotpOffer> {
   const operator = callingOperator(tx.caller).name;
   const row = (await findAuthenticator(tx.db, operator)) ?? { operator, ...UNENROLLED };
   const secret = random(TOTP_SECRET_BYTES);

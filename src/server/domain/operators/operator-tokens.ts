@@ -24,7 +24,7 @@ import type { Caller } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import { invalid, notFound } from '../errors.js';
 import { bindings } from '../ledger/sealed.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 
 const MAX_TOKENS = 100;
@@ -58,7 +58,7 @@ export async function revokeTokensOf(
 
 /** Always the caller's own, so that nobody acts under another's name. */
 export async function createOperatorToken(
-  { random }: Services,
+  { random }: Uses<'random'>,
   tx: Change,
   { role, lifetime, comment }: z.output<typeof createOperatorTokenSchema>,
 ): Promise<IssuedOperatorToken> {
@@ -85,7 +85,7 @@ export async function createOperatorToken(
 
 /** An admin sees everybody's. */
 export async function listOperatorTokens(
-  { store, clock }: Services,
+  { store, clock }: Uses<'clock' | 'store'>,
   caller: Caller,
   query: PageQuery,
 ): Promise<Page<OperatorToken>> {

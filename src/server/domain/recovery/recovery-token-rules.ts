@@ -7,7 +7,7 @@ import { deleteTokens, insertToken, tokensOfCard, updateTokens } from '../../sto
 import type { Change } from '../ledger/change.js';
 import { invalid } from '../errors.js';
 import { bindings } from '../ledger/sealed.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { tokenView } from '../views.js';
 
 const TOKEN_BYTES = 40;
@@ -47,7 +47,7 @@ export interface NewToken {
 }
 
 export async function issueToken(
-  { random }: Pick<Services, 'random'>,
+  { random }: Uses<'random'>,
   change: Change,
   card: CardRow,
   { configuration, state, secret = random(TOKEN_BYTES), uuid = recoveryTokenUuid(secret), created }: NewToken,
@@ -79,7 +79,7 @@ export async function issueToken(
 
 /** The token that the node should seal for a configuration: its newest, or a new one if that is old or not `usable`. */
 export async function tokenToSeal(
-  services: Services,
+  services: Uses<'random' | 'settings'>,
   change: Change,
   card: CardRow,
   configuration: string,

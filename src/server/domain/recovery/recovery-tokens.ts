@@ -10,7 +10,7 @@ import { deleteTokens, tokensOfCard } from '../../store/recovery-tokens.js';
 import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
 import { invalid, notFound } from '../errors.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import {
   activateToken,
   expireTokens,
@@ -54,7 +54,7 @@ export async function getToken(change: Change, guid: string, uuid: string) {
 }
 
 export async function createToken(
-  services: Services,
+  services: Uses<'random'>,
   change: Change,
   guid: string,
   input: CreateTokenRequest,
@@ -79,7 +79,11 @@ export async function createToken(
 }
 
 /** For Triton's `kbmadm recovery add`, which names no configuration and needs a token that is not yet in use. */
-export async function freshTokenSecret(services: Services, change: Change, guid: string): Promise<string> {
+export async function freshTokenSecret(
+  services: Uses<'random' | 'settings'>,
+  change: Change,
+  guid: string,
+): Promise<string> {
   const card = await requireCard(change.db, guid);
   const token = await tokenToSeal(
     services,

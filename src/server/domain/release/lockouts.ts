@@ -3,15 +3,17 @@
 import { findCard } from '../../store/cards.js';
 import { actorOf, type Caller, SERVER } from '../callers/caller.js';
 import { Quota, Tally } from '../audit/refusals.js';
-import type { CoreServices } from '../services.js';
+import type { Uses } from '../uses.js';
 import { announce } from './webhook.js';
+
+type LockoutLogServices = Uses<'clock' | 'ledger' | 'random' | 'webhook'>;
 
 export class LockoutLog {
   readonly #records = new Quota({ each: 50, total: 1000 });
   readonly #announcements = new Quota({ each: 1, total: 1000 });
   readonly #counted = new Tally();
 
-  constructor(private readonly services: CoreServices) {}
+  constructor(private readonly services: LockoutLogServices) {}
 
   /** `guid` is the card whose lock was met. */
   async record(origin: Caller, signer: Caller | undefined, guid: string, route: string): Promise<void> {

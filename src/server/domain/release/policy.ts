@@ -13,7 +13,7 @@ import type { Change } from '../ledger/change.js';
 import { notFound } from '../errors.js';
 import { historyStart, openRecord } from '../cards/history.js';
 import { markFailed, unfinishedPart } from '../rotation/progress.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { LOCKED_NODE, policyOf } from './gate.js';
 import { isNodeMark, isStricter, keyIdOf, leaveMarks, marksOf, strictest } from './marks.js';
 import { closeRequest, endDenial } from './requests.js';
@@ -26,14 +26,14 @@ function policyView(settings: Settings, holder: Holder): CardPolicy {
 }
 
 export async function listPolicies(
-  { store, settings }: Services,
+  { store, settings }: Uses<'settings' | 'store'>,
   page: PageQuery,
 ): Promise<Page<CardPolicy>> {
   return mapPage(await listCardsWithPolicy(store.reader, page), (card) => policyView(settings, card));
 }
 
 /** A registered card, or one that is gone and is still in the history or has left marks. */
-async function findHolder(services: Services, change: Change, guid: string) {
+async function findHolder(services: Uses<'clock' | 'settings'>, change: Change, guid: string) {
   const card = await findCard(change.db, guid);
   const left = await marksLeftBy(change.db, guid);
   const marks = left.map(({ mark }) => mark);
@@ -46,7 +46,11 @@ async function findHolder(services: Services, change: Change, guid: string) {
   return { card, holder, marks, known };
 }
 
-export async function getPolicy(services: Services, change: Change, guid: string): Promise<CardPolicy> {
+export async function getPolicy(
+  services: Uses<'clock' | 'settings'>,
+  change: Change,
+  guid: string,
+): Promise<CardPolicy> {
   return policyView(services.settings, (await findHolder(services, change, guid)).holder);
 }
 
@@ -70,7 +74,7 @@ export function loosens({ policy }: Holder, wanted: Policy | null): boolean {
 }
 
 export async function setPolicy(
-  services: Services,
+  services: Uses<'clock' | 'settings'>,
   change: Change,
   guid: string,
   request: SetPolicyRequest,

@@ -24,7 +24,8 @@ import { requireCard } from '../cards/require-card.js';
 import { noteApproval, noteDenials } from '../certificates/vouches.js';
 import type { Change } from '../ledger/change.js';
 import { abandoned, invalid, notFound } from '../errors.js';
-import type { Services } from '../services.js';
+import type { Pollers } from '../rotation/pollers.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 import { policyOf, refuseIfLocked } from './gate.js';
 import { keyIdOf } from './marks.js';
@@ -90,7 +91,12 @@ export async function endDenial({ db, now }: Change, card: CardRow): Promise<voi
   await updateRequests(db, barring, { expires: now, denials: 0 });
 }
 
-async function openRequest(services: Services, change: Change, card: CardRow, denials: number) {
+async function openRequest(
+  services: Uses<'random' | 'settings' | 'webhook'>,
+  change: Change,
+  card: CardRow,
+  denials: number,
+) {
   const row: RequestRow = {
     id: newId(services),
     ordinal: await nextOrdinal(change.db, 'requests'),
@@ -114,7 +120,7 @@ async function openRequest(services: Services, change: Change, card: CardRow, de
 
 /** The PIN, or the request that stands in its way. */
 export async function releaseIfApproved(
-  services: Services,
+  services: Uses<'random' | 'settings' | 'webhook'>,
   change: Change,
   guid: string,
 ): Promise<{ released: ReleasedPin } | { request: ReleaseRequest }> {
@@ -144,7 +150,7 @@ export async function releaseIfApproved(
 }
 
 /** Each denial in a row doubles the time before the card may ask again. */
-function denial({ settings }: Services, { now }: Change, earlier: number): Partial<RequestRow> {
+function denial({ settings }: Uses<'settings'>, { now }: Change, earlier: number): Partial<RequestRow> {
   const first = settings.denialDuration * 1000;
   const wait = Math.min(first * 2 ** Math.min(earlier, 30), LONGEST_DENIAL_MS);
   return { denials: earlier + 1, expires: Math.ceil(now + wait) };
@@ -154,7 +160,7 @@ function denial({ settings }: Services, { now }: Change, earlier: number): Parti
  * Decides those that can be decided, and returns them all as they then stand: one node of a rack that has
  * moved on must not waste the operator's code. An approval can be taken back until it is used.
  */
-export async function decide(services: Services, change: Change, ids: string[], state: Decision) {
+export async function decide(services: Uses<'settings'>, change: Change, ids: string[], state: Decision) {
   const { db, now } = change;
   const rows = await findRequests(db, ids);
   const found = new Set(rows.map(({ id }) => id));
@@ -180,14 +186,14 @@ export async function decide(services: Services, change: Change, ids: string[], 
   return rows.map((row) => requestView(row, now));
 }
 
-export async function decideOne(services: Services, change: Change, id: string, state: Decision) {
+export async function decideOne(services: Uses<'settings'>, change: Change, id: string, state: Decision) {
   const [request] = await decide(services, change, [id], state);
   if (request?.state === state) return request;
   throw invalid(`the request is ${request?.state ?? 'gone'}, and can no longer become ${state}`);
 }
 
 export async function listRequests(
-  { store, clock }: Services,
+  { store, clock }: Uses<'clock' | 'store'>,
   caller: Caller,
   filter: ListRequestsQuery,
 ): Promise<Page<ReleaseRequest>> {
@@ -207,7 +213,7 @@ async function readRequest(db: Db, caller: Caller, id: string): Promise<RequestR
 
 /** Waits up to `seconds` for the request to be anything but pending. */
 export async function awaitRequest(
-  { store, clock, pollers, stopping }: Services,
+  { store, clock, pollers, stopping }: Uses<'clock' | 'stopping' | 'store'> & { pollers: Pollers },
   caller: Caller,
   id: string,
   seconds: number,

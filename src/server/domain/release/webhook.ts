@@ -15,7 +15,7 @@ import { nextOrdinal } from '../../store/store.js';
 import type { AnnouncementRow } from '../../store/tables.js';
 import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
-import type { CoreServices } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 
 const MIN_SECRET_LENGTH = 16;
@@ -28,10 +28,7 @@ const FIRST_DELAY_MS = 1000;
 const LONGEST_DELAY_MS = 600_000;
 const GIVE_UP_MS = 86_400_000;
 
-export interface Webhook {
-  url: URL;
-  secret: string;
-}
+type Webhook = NonNullable<Uses<'webhook'>['webhook']>;
 
 export async function readWebhook({ webhookUrl, webhookSecretFile }: Settings): Promise<Webhook | undefined> {
   if (!webhookUrl) return undefined;
@@ -44,13 +41,13 @@ export async function readWebhook({ webhookUrl, webhookSecretFile }: Settings): 
   );
 }
 
-export function newId({ random }: Pick<CoreServices, 'random'>): string {
+export function newId({ random }: Uses<'random'>): string {
   return normalizeUuid(random(16).toString('hex')) ?? '';
 }
 
 /** `fields` must hold no secret. A full queue loses its oldest. */
 export async function announce(
-  services: Pick<CoreServices, 'random' | 'webhook'>,
+  services: Uses<'random' | 'webhook'>,
   change: Change,
   event: 'request.pending' | 'card.locked-out',
   fields: object,
@@ -66,7 +63,7 @@ export async function announce(
 
 /** Returns why it failed, if it did. The reply's body is never read. */
 async function send(
-  { clock, stopping }: CoreServices,
+  { clock, stopping }: Uses<'clock' | 'stopping'>,
   { url, secret }: Webhook,
   { id, body }: AnnouncementRow,
 ) {
@@ -119,7 +116,9 @@ async function settle(change: Change, row: AnnouncementRow, failure: string | un
 }
 
 /** Sends what is due, until a whole batch fails: a listener that is down gets few connections. */
-export async function sendAnnouncements(services: CoreServices): Promise<void> {
+export async function sendAnnouncements(
+  services: Uses<'clock' | 'ledger' | 'log' | 'stopping' | 'store' | 'webhook'>,
+): Promise<void> {
   const { webhook, store, ledger, clock, log, stopping } = services;
   while (webhook && !stopping.aborted && (await dueAnnouncements(store.reader, clock.now(), 1)).length > 0) {
     const batch = await ledger.change(SERVER, claim);

@@ -7,7 +7,7 @@ import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import { historyStart } from '../cards/history.js';
 import { expireLapsed } from '../release/requests.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 
 /** A signature is fresh for five minutes. The rest is for servers whose clocks disagree. */
 const SIGNATURE_MEMORY_MS = 900_000;
@@ -16,7 +16,7 @@ const ROWS_AT_ONCE = 2000;
 
 /** Repeats `step` until it has nothing left, and audits each step as `action`. */
 async function inSteps(
-  { ledger, stopping }: Services,
+  { ledger, stopping }: Uses<'ledger' | 'stopping'>,
   step: (change: Change) => Promise<number>,
   action?: string,
 ) {
@@ -29,30 +29,32 @@ async function inSteps(
   }
 }
 
-export const pruneSignatures = (services: Services) =>
+export const pruneSignatures = (services: Uses<'ledger' | 'stopping'>) =>
   inSteps(services, ({ db, now }) => deleteSignaturesBefore(db, now - SIGNATURE_MEMORY_MS, ROWS_AT_ONCE));
 
-export const pruneHistory = (services: Services) =>
+export const pruneHistory = (services: Uses<'clock' | 'ledger' | 'settings' | 'stopping'>) =>
   inSteps(
     services,
     ({ db }) => deleteHistoryBefore(db, historyStart(services), ROWS_AT_ONCE),
     'history.prune',
   );
 
-export const pruneTokens = (services: Services) =>
+export const pruneTokens = (services: Uses<'clock' | 'ledger' | 'settings' | 'stopping'>) =>
   inSteps(
     services,
     ({ db }) => deleteTokensExpiredBefore(db, historyStart(services), ROWS_AT_ONCE),
     'token.prune',
   );
 
-export async function pruneRequests(services: Services): Promise<void> {
+export async function pruneRequests(
+  services: Uses<'clock' | 'ledger' | 'settings' | 'stopping'>,
+): Promise<void> {
   await inSteps(services, (change) => expireLapsed(change, ROWS_AT_ONCE));
   await inSteps(services, ({ db }) => deleteRequestsEndedBefore(db, historyStart(services), ROWS_AT_ONCE));
 }
 
 /** Not audited itself: each such record would need another when its own time came. */
-export const pruneAuditTrail = (services: Services) =>
+export const pruneAuditTrail = (services: Uses<'ledger' | 'settings' | 'stopping'>) =>
   inSteps(services, (change) =>
     pruneAudit(change, change.now - services.settings.auditDuration * 1000, ROWS_AT_ONCE),
   );

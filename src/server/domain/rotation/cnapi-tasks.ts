@@ -9,7 +9,7 @@ import { saveNode } from '../../store/transition-nodes.js';
 import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import { LOCKED_NODE } from '../release/gate.js';
-import type { CoreServices } from '../services.js';
+import type { Uses } from '../uses.js';
 import {
   activateToken,
   isActive,
@@ -44,9 +44,11 @@ interface Step {
   revision: CardRow['revision'];
 }
 
+type CnapiTaskServices = Uses<'clock' | 'ledger' | 'random' | 'stopping'>;
+
 export class CnapiTask {
   constructor(
-    private readonly services: CoreServices,
+    private readonly services: CnapiTaskServices,
     private readonly cnapi: Cnapi,
     private readonly guid: string,
     private readonly holdsLease: (change: Change) => Promise<boolean>,

@@ -13,10 +13,10 @@ import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
 import { abandoned, unavailable } from '../errors.js';
 import { policyOf, refuseIfLocked } from '../release/gate.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isActive, issueToken, openTokens, revealTokens } from '../recovery/recovery-token-rules.js';
 import { tokenToActivate, tokenToStage } from './goals.js';
-import type { Poller } from './pollers.js';
+import type { Poller, Pollers } from './pollers.js';
 import { freePlaces, givePlace, markSilent, type Part, unfinishedPart } from './progress.js';
 
 /** How long a node that needs a place, and did not ask to wait, is kept before it is told to come back. */
@@ -56,7 +56,7 @@ async function endOfYielding(db: Db, { node, transition }: Part, now: number): P
 }
 
 async function readStanding(
-  { settings, clock }: Services,
+  { settings, clock }: Uses<'clock' | 'settings'>,
   db: Db,
   guid: string,
   { renew, version }: DesiredStateQuery,
@@ -93,7 +93,7 @@ const mustBeKeptWaiting = ({ part, isKnown }: Standing) =>
   !isKnown && part !== undefined && part.node.admitted !== null && part.node.state !== 'working';
 
 /** A node that asks again is about to start over. It may not keep its place for ever that way. */
-async function extendPlace({ settings }: Services, change: Change, part: Part): Promise<void> {
+async function extendPlace({ settings }: Uses<'settings'>, change: Change, part: Part): Promise<void> {
   const heldFor = change.now - (part.node.admitted ?? 0);
   if (heldFor > settings.transitionTimeout * 1000) await markSilent(change, part);
   else await saveNode(change.db, { ...part.node, heard: change.now });
@@ -106,7 +106,12 @@ async function notePolling({ db }: Change, { card, part }: Standing): Promise<vo
   if (part) await saveNode(db, Object.assign(part.node, { undispatched: null }));
 }
 
-async function handOut(services: Services, change: Change, guid: string, query: DesiredStateQuery) {
+async function handOut(
+  services: Uses<'clock' | 'random' | 'settings'>,
+  change: Change,
+  guid: string,
+  query: DesiredStateQuery,
+) {
   let standing = await readStanding(services, change.db, guid, query);
   // Enrolment asks too, even on a node that only cn-agent will rotate.
   if (query.renew || query.wait > 0) await notePolling(change, standing);
@@ -146,7 +151,7 @@ interface Poll {
 
 /** The answer, or when to look again. It keeps no row, since ten thousand polls would hold them for minutes. */
 async function look(
-  services: Services,
+  services: Uses<'clock' | 'ledger' | 'random' | 'settings' | 'store'>,
   { caller, guid, query, poller, started }: Poll,
 ): Promise<{ state: DesiredState } | { next: number; wantsPlace: boolean; isAtRest: boolean }> {
   const { clock, ledger, store } = services;
@@ -169,7 +174,7 @@ async function look(
 
 /** Undefined for a `brief` request whose version still holds. */
 export async function awaitDesiredState(
-  services: Services,
+  services: Uses<'clock' | 'ledger' | 'random' | 'settings' | 'stopping' | 'store'> & { pollers: Pollers },
   caller: Caller,
   guid: string,
   query: DesiredStateQuery,

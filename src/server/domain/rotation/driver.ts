@@ -12,7 +12,7 @@ import { getTransition, restartTransitionTimers, transitionsWithWork } from '../
 import { SERVER } from '../callers/caller.js';
 import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
-import type { CoreServices } from '../services.js';
+import type { Uses } from '../uses.js';
 import { Cnapi } from './cnapi.js';
 import { Coalesced } from './coalesced.js';
 import { CnapiTask, NO_TASK } from './cnapi-tasks.js';
@@ -31,14 +31,16 @@ async function partOf(db: Db, node: NodeRow): Promise<Part> {
   };
 }
 
+type DriverServices = Uses<'clock' | 'ledger' | 'log' | 'random' | 'settings' | 'stopping' | 'store'>;
+
 export class Driver {
-  readonly #services: CoreServices;
+  readonly #services: DriverServices;
   readonly #name: string;
   readonly #cnapi: Cnapi | undefined;
   readonly #dispatches = new Map<string, Promise<void>>();
   readonly #dispatcher = new Coalesced(() => this.#dispatchMore());
 
-  constructor(services: CoreServices) {
+  constructor(services: DriverServices) {
     const { settings, random, ledger, stopping } = services;
     this.#services = services;
     this.#name = random(8).toString('hex');

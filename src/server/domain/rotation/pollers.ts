@@ -2,7 +2,7 @@
 // whichever server made it, so one read serves them all.
 import { auditedBetween, readHead } from '../../store/audit.js';
 import { fleetTransition } from '../../store/transitions.js';
-import type { CoreServices } from '../services.js';
+import type { Uses } from '../uses.js';
 import { Coalesced } from './coalesced.js';
 import { freePlaces } from './progress.js';
 
@@ -20,8 +20,10 @@ export interface Poller {
   close(): void;
 }
 
+type PollersServices = Uses<'clock' | 'ledger' | 'stopping' | 'store'>;
+
 export class Pollers {
-  readonly #services: CoreServices;
+  readonly #services: PollersServices;
   readonly #byCard = new Map<string, Set<Poller>>();
   /** Those that may want a place in the fleet's transition, in the order of their turns. */
   readonly #queue = new Set<Poller>();
@@ -31,7 +33,7 @@ export class Pollers {
   /** The last audit record that has been looked at. */
   #seen: number | undefined;
 
-  constructor(services: CoreServices) {
+  constructor(services: PollersServices) {
     this.#services = services;
     services.ledger.onChange(() => this.#refreshSoon());
   }

@@ -5,7 +5,7 @@ import { type DescribedNode, laggingNodes, nodesChangedAfter } from '../../store
 import { getTransition, latestTransition } from '../../store/transitions.js';
 import { notFound } from '../errors.js';
 import { LOCKED_NODE } from '../release/gate.js';
-import type { Services } from '../services.js';
+import type { Uses } from '../uses.js';
 import { isoTime } from '../views.js';
 import { countedAs, notDone } from './progress.js';
 
@@ -62,7 +62,7 @@ async function* nodeEvents(db: Db, ordinal: number, cursor: { sequence: number; 
   }
 }
 
-async function* events({ store, clock }: Services, first: TransitionRow, signal: AbortSignal) {
+async function* events({ store, clock }: Uses<'clock' | 'store'>, first: TransitionRow, signal: AbortSignal) {
   const db = store.reader;
   const cursor = { sequence: -1, card: '' };
   let row = first;
@@ -93,7 +93,7 @@ export async function* withoutErrors(stream: AsyncIterable<WatchEvent>): AsyncIt
 }
 
 export async function watchTransition(
-  services: Services,
+  services: Uses<'clock' | 'store'>,
   configuration: ConfigurationRow,
   query: WatchQuery,
   signal: AbortSignal,

@@ -5,16 +5,12 @@ import type { Logger } from '../../common/log.js';
 import type { Metrics } from '../metrics.js';
 import type { Settings } from '../settings.js';
 import type { Store } from '../store/store.js';
-import type { MasterKeys } from './ledger/master-keys.js';
-import type { Ledger } from './ledger/ledger.js';
 import type { Quota, RefusalLog } from './audit/refusals.js';
-import type { LockoutLog } from './release/lockouts.js';
-import type { Webhook } from './release/webhook.js';
-import type { Driver } from './rotation/driver.js';
-import type { Pollers } from './rotation/pollers.js';
+import type { Ledger } from './ledger/ledger.js';
+import type { MasterKeys } from './ledger/master-keys.js';
 
-/** What routes and background jobs work with. */
-export interface Services {
+/** What the rules are given. None of these is built on the rules in its turn. */
+export interface CoreServices {
   settings: Settings;
   clock: Clock;
   random: Random;
@@ -24,16 +20,13 @@ export interface Services {
   masterKeys: MasterKeys;
   ledger: Ledger;
   refusals: RefusalLog;
-  lockouts: LockoutLog;
   /** Of new cards, by address. */
   registrations: Quota;
-  webhook: Webhook | undefined;
-  pollers: Pollers;
-  driver: Driver;
+  webhook: { url: URL; secret: string } | undefined;
   attestationCas: readonly X509Certificate[];
   /** Aborts when the server begins to stop. */
   stopping: AbortSignal;
 }
 
-/** What the stateful services are made from. */
-export type CoreServices = Omit<Services, 'lockouts' | 'registrations' | 'pollers' | 'driver'>;
+/** A function names the services that it uses, so that its signature shows what it can reach. */
+export type Uses<Name extends keyof CoreServices> = Pick<CoreServices, Name>;
