@@ -21,7 +21,6 @@ import { addressOf, bodyOf, readPath } from './request.js';
 import type { Credential, Route } from './route.js';
 
 const MAX_SKEW_MS = 300_000;
-const REMEMBERED_CARDS = 20_000;
 
 const SIGNERS: Partial<Record<Credential, string>> = {
   card: "the card's 9e key",
@@ -45,15 +44,6 @@ function spentRow({ time }: SignedRequest, { id, repeatable }: ReplayIdentity, a
   return { id: signatureRowId(time, id), address: repeatable ? address : null };
 }
 
-function callerOf(request: FastifyRequest, signed: SignedRequest, { identity, replay }: Proof): Caller {
-  const address = addressOf(request);
-  // V8 is slow to add fields to a spread.
-  return Object.assign(
-    { address, requestId: request.id, signature: spentRow(signed, replay, address) },
-    identity,
-  );
-}
-
 export interface Claim {
   route: Route;
   guid: string;
@@ -68,8 +58,6 @@ type CredentialCheckServices = Uses<
 export class CredentialCheck {
   readonly #services: CredentialCheckServices;
   readonly #credentials: Credentials;
-  /** The 9e key that each card last signed with. The ledger, which confirms it, is what keeps it honest. */
-  readonly #lastKeys = new Map<string, string>();
   readonly #networks: Partial<Record<Credential, (address: string) => boolean>>;
 
   constructor(services: CredentialCheckServices) {
@@ -103,36 +91,7 @@ export class CredentialCheck {
     const proof = await this.#prove(signed, claim, authKey);
     if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
     if (proof.identity.kind === 'operator') checkCoverage(request, signed, claim.route, proof.identity);
-    if (proof.identity.kind === 'card') this.#remember(proof.identity);
-    return callerOf(request, signed, proof);
-  }
-
-  /**
-   * As `authenticate` for a card that has signed before, without a read. Undefined if anything is amiss, which
-   * `authenticate` then names. The card may have gone since: that shows when its signature is spent.
-   */
-  async recognise(request: FastifyRequest, route: Route, guid: string): Promise<Caller | undefined> {
-    const authKey = this.#lastKeys.get(guid);
-    if (authKey === undefined) return undefined;
-    try {
-      const signed = signatureOf(request);
-      if (signed) this.#checkForm(signed, bodyOf(request), route);
-      const proof = signed && (await this.#credentials.card(signed, guid, authKey));
-      if (proof) return callerOf(request, signed, proof);
-    } catch (error) {
-      if (!hasCode(error, 'InvalidCredentials')) throw error;
-    }
-    this.forget(guid);
-    return undefined;
-  }
-
-  forget(guid: string): void {
-    this.#lastKeys.delete(guid);
-  }
-
-  #remember({ guid, authKey }: { guid: string; authKey: string }): void {
-    if (this.#lastKeys.size >= REMEMBERED_CARDS) this.#lastKeys.clear();
-    this.#lastKeys.set(guid, authKey);
+    return { ...proof.identity, ...origin, signature: spentRow(signed, proof.replay, origin.address) };
   }
 
   /**

@@ -1,6 +1,6 @@
 // The way of every request: headers, credential, replay check, role, input, code, handler, audit of a refusal, log.
 import type { FastifyReply, FastifyRequest } from 'fastify';
-import { explain, hasCode, KbmError } from '../../common/errors.js';
+import { explain, KbmError } from '../../common/errors.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
 import type { NewCard } from '../../protocol/schemas/cards.js';
 import { actorOf, type Caller } from '../domain/callers/caller.js';
@@ -84,31 +84,10 @@ export class Dispatcher {
   async #call(route: Route, exchange: Exchange): Promise<Reply> {
     const { request } = exchange;
     checkHeaders(request, Object.values(route.replies).includes('text'));
-    const path = readPath(request);
-    const { guid } = path;
-    const known = route.remembersCards && (await this.#credentialCheck.recognise(request, route, guid));
-    try {
-      if (known) return await this.#callAs(known, route, exchange, path);
-    } catch (error) {
-      if (!hasCode(error, 'ResourceNotFound')) throw error;
-      // Its card has gone, so it is refused and audited as any stranger is.
-      this.#credentialCheck.forget(guid);
-      delete exchange.caller;
-    }
+    const { guid, uuid, name } = readPath(request);
     // Only here does input come before the credential: the key to check it with is in the body.
     const newCard = route.credentials.includes('new-card') ? (inputOf(request, route) as NewCard) : undefined;
     const signer = await this.#credentialCheck.authenticate(request, { route, guid, newCard });
-    return this.#callAs(signer, route, exchange, path, newCard);
-  }
-
-  async #callAs(
-    signer: Caller,
-    route: Route,
-    exchange: Exchange,
-    path: ReturnType<typeof readPath>,
-    newCard?: NewCard,
-  ): Promise<Reply> {
-    const { request } = exchange;
     const services = this.#services;
     exchange.caller = signer;
     if (signer.signature && !route.admitsItself) await services.ledger.admit(signer, () => undefined);
@@ -119,9 +98,9 @@ export class Dispatcher {
     return route.handle({
       services,
       caller,
-      guid: path.guid,
-      uuid: path.uuid,
-      name: path.name,
+      guid,
+      uuid,
+      name,
       input,
       change: (work) => services.ledger.change(caller, work),
       signal: () => this.#signal(exchange),

@@ -76,8 +76,6 @@ export interface Route<Input = unknown> {
   replies: Record<number, z.ZodType | 'text' | 'empty'>;
   /** The handler calls `ledger.admit` itself, which saves a commit. Otherwise that is done before it runs. */
   admitsItself?: true;
-  /** For a busy route that takes `card` alone, and gives 404 for nothing but the card: its key need not be read. */
-  remembersCards?: true;
   /** The signature must cover the target and the body, even without `strictSignatures`. */
   strictSignature?: true;
   /** Monitors call it every few seconds, so its successes are logged only at the debug level. */

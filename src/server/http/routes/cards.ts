@@ -109,7 +109,6 @@ export const cardRoutes = [
     credentials: ['card'],
     replies: { 200: cardWithPinSchema, 403: errorSchema },
     admitsItself: true,
-    remembersCards: true,
     async handle({ services, caller, change, guid }) {
       const released = await services.ledger.admit(caller, (tx, card) => {
         if (!card) throw notFound(`card ${guid}`);
