@@ -2,9 +2,13 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import ts from 'typescript-eslint';
 
-// A folder imports only from the folders after it.
+// A folder imports only from the folders after it. Biome refuses import circles, since it sees type imports too.
 const LAYERS = ['cli', 'agent', 'server', 'client', 'volume', 'vcard', 'piv', 'protocol', 'ebox', 'common'];
-const ALSO_FORBIDDEN = { server: ['client', 'volume', 'vcard', 'piv'], agent: ['server', 'vcard'] };
+const ALSO_FORBIDDEN = {
+  server: ['client', 'volume', 'vcard', 'piv'],
+  agent: ['server', 'vcard'],
+  client: ['volume', 'vcard', 'piv'],
+};
 const WITHOUT_IO = ['protocol', 'ebox'];
 
 function restrictImports(folder, forbidden) {
