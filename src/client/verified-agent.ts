@@ -13,9 +13,7 @@ import {
 } from 'node:tls';
 import type { Clock } from '../common/clock.js';
 import { AttemptFailure } from './errors.js';
-import { isInitAuthority, isInitServer } from './init-certificates.js';
 
-const UNRECOGNISED = new Error('not a certificate of "kbmapi init"');
 const UNKNOWN_CA = 'was not issued by a trusted CA';
 const PROBLEMS: Record<string, string> = {
   CERT_HAS_EXPIRED: 'has expired',
@@ -45,9 +43,6 @@ export class VerifiedAgent extends Agent {
   /** When the certificates of each verified socket expire. */
   readonly #expiries = new WeakMap<object, number>();
   #context: SecureContext | undefined;
-  #bareContext: SecureContext | undefined;
-  /** Until it has failed once, and so cost a second handshake. */
-  #mayRecognise = true;
 
   /** Without `ca`, Node's own list is trusted. */
   constructor(options: AgentOptions, ca: readonly X509Certificate[] | undefined, clock: Clock) {
@@ -76,55 +71,16 @@ export class VerifiedAgent extends Agent {
   }
 
   async #connect(options: AbortableRequest): Promise<TLSSocket> {
-    const host = options.host ?? '';
-    if (this.#mayRecognise) {
-      const now = this.#clock.now();
-      const authorities = this.#ca?.filter((trusted) => isInitAuthority(trusted, now)) ?? [];
-      const recognised = authorities.length > 0 && (await this.#connectToInitServer(options, authorities));
-      if (recognised) return recognised;
-      this.#mayRecognise = false;
-    }
-    this.#context ??= createSecureContext({ ca: this.#ca?.map(String) });
-    return this.#open(options, this.#context, async (socket) => {
-      const chain = peerChain(socket);
-      const problem = socket.authorized ? undefined : await this.#problem(socket, chain, host);
-      if (problem) throw new AttemptFailure('UntrustedServer', `its certificate ${problem}`);
-      return chain;
-    });
-  }
-
-  /** Undefined if the server has any other certificate. */
-  #connectToInitServer(
-    options: AbortableRequest,
-    authorities: X509Certificate[],
-  ): Promise<TLSSocket | undefined> {
-    // With no CA in it, OpenSSL checks only that the server has the key of the certificate that it shows.
-    const opening = this.#open(options, (this.#bareContext ??= createSecureContext({ ca: [] })), (socket) => {
-      const [server, now] = [socket.getPeerX509Certificate(), this.#clock.now()];
-      const issuer =
-        server && authorities.find((each) => isInitServer(server, each, options.host ?? '', now));
-      if (!server || !issuer) throw UNRECOGNISED;
-      return [server, issuer];
-    });
-    return opening.catch((error: unknown) => {
-      if (error !== UNRECOGNISED) throw error;
-      return undefined;
-    });
-  }
-
-  /** `verify` throws, or gives the server's chain. */
-  async #open(
-    options: AbortableRequest,
-    secureContext: SecureContext,
-    verify: (socket: TLSSocket) => Promise<X509Certificate[]> | X509Certificate[],
-  ): Promise<TLSSocket> {
+    const secureContext = (this.#context ??= createSecureContext({ ca: this.#ca?.map(String) }));
     // No session is resumed, since a resumed one shows no certificate.
     const socket = connect({ ...(options as ConnectionOptions), secureContext, rejectUnauthorized: false });
-    // Nobody else listens yet while the slow check runs.
+    // Nobody else listens yet while the chain of a clock that is behind is checked.
     socket.on('error', () => undefined);
     try {
       await once(socket, 'secureConnect', { signal: options.abortConnecting });
-      const chain = await verify(socket);
+      const chain = peerChain(socket);
+      const problem = socket.authorized ? undefined : await this.#problem(socket, chain, options.host ?? '');
+      if (problem) throw new AttemptFailure('UntrustedServer', `its certificate ${problem}`);
       if (socket.destroyed) throw new AttemptFailure('ServerUnreachable', 'the connection was closed');
       this.#expiries.set(socket, Math.min(...chain.map(({ validTo }) => Date.parse(validTo))));
       return socket;

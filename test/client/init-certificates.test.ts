@@ -8,23 +8,20 @@ import {
 } from 'node:crypto';
 import { once } from 'node:events';
 import https from 'node:https';
+import { createSecureContext } from 'node:tls';
 import fc from 'fast-check';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { KbmapiClient } from '../../src/client/client.js';
-import { isInitAuthority, isInitServer } from '../../src/client/init-certificates.js';
+import { VerifiedAgent } from '../../src/client/verified-agent.js';
 import { buildCertificate, x509 } from '../../src/common/crypto/certificate-builder.js';
 import { formatPem } from '../../src/common/crypto/pem.js';
 import { makeCertificates } from '../../src/server/admin/certificates.js';
-import { signingKey } from '../support/signing-keys.js';
 import { DAY } from './certificates.js';
 import { CARD, countingSigner, failureOf, GUID, PIN, skewedClock } from './samples.js';
 
 const NAMES = ['127.0.0.1', 'kbm.example.test', '*.fleet.example.test'];
 const install = (names = NAMES) => makeCertificates(names, Date.now(), randomBytes);
 const [ours, theirs] = [await install(), await install()];
-const ca = new X509Certificate(ours['ca.pem']);
-const recognises = (pem, host = NAMES[0], now = Date.now()) =>
-  isInitServer(new X509Certificate(pem), ca, host, now);
 
 /** One of our two certificates again, signed by our CA, with some fields changed. */
 async function reissue(name, { edit = (extensions) => extensions, signer = ours, ...fields } = {}) {
@@ -80,25 +77,40 @@ async function expectRefusal(server, options = {}) {
   expect([server.bytes, signer.uses]).toEqual([0, 0]);
 }
 
+/** Whether the server is accepted under the name `host`. */
+function isAcceptedAs(host, { url }) {
+  const agent = new VerifiedAgent({}, [new X509Certificate(ours['ca.pem'])], skewedClock());
+  const lookup = (_name, _options, done) => done(null, [{ address: '127.0.0.1', family: 4 }]);
+  return new Promise((resolve, reject) =>
+    agent.createConnection(
+      { host, port: new URL(url).port, lookup, autoSelectFamily: true },
+      (error, socket) => {
+        socket?.destroy();
+        if (error && error.kind !== 'UntrustedServer') reject(error);
+        else resolve(!error);
+      },
+    ),
+  );
+}
+
+function canBeServed(cert) {
+  try {
+    return Boolean(createSecureContext({ cert, key: ours['server.key'] }));
+  } catch {
+    return false;
+  }
+}
+
 describe('the certificates that init makes', () => {
-  it('are recognised, from 1970 until they expire', async () => {
-    const expiry = Date.parse(ca.validTo);
-    const times = [-1, 0, Date.now(), expiry - 1, expiry];
-    expect(times.map((now) => isInitAuthority(ca, now))).toEqual([false, true, true, true, false]);
-    expect(times.map((now) => recognises(ours['server.pem'], NAMES[0], now))).toEqual([
-      false,
-      true,
-      true,
-      true,
-      false,
-    ]);
-    expect(recognises(await reissue('server.pem'))).toBe(true);
+  it('are valid from 1970', () => {
+    for (const name of ['ca.pem', 'server.pem'])
+      expect(Date.parse(new X509Certificate(ours[name]).validFrom)).toBe(0);
   });
 
-  it.each([0, 8, 40])('are recognised with %i more names', async (length) => {
+  it.each([0, 8, 40])('are accepted with %i more names', async (length) => {
     const files = await install([...NAMES, ...Array.from({ length }, (_, n) => `host-${n}.example.test`)]);
-    const [server, authority] = ['server.pem', 'ca.pem'].map((name) => new X509Certificate(files[name]));
-    expect(isInitServer(server, authority, NAMES[1], Date.now())).toBe(true);
+    const server = await serve(files['server.pem'], files['server.key']);
+    expect((await clientOf(server, { ca: files['ca.pem'] }).getPin(GUID)).pin).toBe(PIN);
   });
 
   it.each([
@@ -106,28 +118,25 @@ describe('the certificates that init makes', () => {
     ['a.fleet.example.test', true],
     ['a.b.fleet.example.test', false],
     ['example.test', false],
-    ['127.0.0.2', false],
     ['KBMAPI server', false],
-    ['', false],
-  ])('for the host "%s": %s', (host, verdict) => expect(recognises(ours['server.pem'], host)).toBe(verdict));
+  ])('are accepted for the host "%s": %s', async (host, verdict) =>
+    expect(await isAcceptedAs(host, await serve(ours['server.pem']))).toBe(verdict),
+  );
 
-  it('are not recognised once any byte has changed', () => {
+  it('are refused at another address', async () => {
+    const files = await install(['127.0.0.2']);
+    await expectRefusal(await serve(files['server.pem'], files['server.key']), { ca: files['ca.pem'] });
+  });
+
+  it('are refused once any byte has changed', async () => {
     const { raw } = new X509Certificate(ours['server.pem']);
-    let parsed = 0;
-    const refused = fc.property(fc.nat(raw.length - 1), fc.integer({ min: 1, max: 255 }), (at, flip) => {
-      const changed = Buffer.from(raw);
-      changed[at] ^= flip;
-      let certificate;
-      try {
-        certificate = new X509Certificate(changed);
-      } catch {
-        return true;
-      }
-      parsed++;
-      return certificate.raw.equals(raw) || !isInitServer(certificate, ca, NAMES[0], Date.now());
-    });
-    fc.assert(refused, { seed: 1, numRuns: 400 });
-    expect(parsed).toBeGreaterThan(100);
+    const changes = fc.tuple(fc.nat(raw.length - 1), fc.integer({ min: 1, max: 255 }));
+    const tampered = fc
+      .sample(changes, { seed: 1, numRuns: 400 })
+      .map(([at, flip]) => formatPem('CERTIFICATE', Buffer.from(raw.with(at, raw[at] ^ flip))))
+      .filter((pem) => canBeServed(pem) && !new X509Certificate(pem).raw.equals(raw));
+    expect(tampered.length).toBeGreaterThan(100);
+    for (const pem of tampered) await expectRefusal(await serve(pem));
   });
 
   it.each([0, -Date.now()])('take one handshake, with a clock that is off by %i ms', async (offset) => {
@@ -140,13 +149,13 @@ describe('the certificates that init makes', () => {
   });
 });
 
-describe('any other certificate is for OpenSSL, which', () => {
+describe('with a certificate that differs from those, the client', () => {
   const clientsOnly = new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.clientAuth]);
   const elsewhere = new x509.SubjectAlternativeNameExtension([{ type: 'ip', value: '192.0.2.1' }]);
 
   it('accepts a sound one', async () => {
     const server = await serve(await reissue('server.pem', inserting(4, unknown(false))));
-    expect([(await clientOf(server).getPin(GUID)).pin, server.connections]).toEqual([PIN, 2]);
+    expect([(await clientOf(server).getPin(GUID)).pin, server.connections]).toEqual([PIN, 1]);
   });
 
   it.each([
@@ -192,10 +201,4 @@ describe('any other certificate is for OpenSSL, which', () => {
   ])('refuses ours when the trusted certificate %s', async (_, fields) =>
     expectRefusal(await serve(ours['server.pem']), { ca: await reissue('ca.pem', fields) }),
   );
-
-  it('is also asked about another kind of key', async () => {
-    expect(
-      recognises(await reissue('server.pem', { publicKey: createPublicKey(signingKey('ed25519')) })),
-    ).toBe(false);
-  });
 });
