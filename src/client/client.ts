@@ -1,28 +1,49 @@
-import type { AuditRecord, AuditVerdict } from '../protocol/schemas/audit.js';
-import type {
-  Card,
-  CardWithTokens,
-  CreateCardRequest,
-  HistoryEntry,
-  RestoreCardRequest,
-  UpdateCardRequest,
+import {
+  type AuditRecord,
+  auditRecordSchema,
+  type AuditVerdict,
+  auditVerdictSchema,
+} from '../protocol/schemas/audit.js';
+import {
+  type Card,
+  cardSchema,
+  type CardWithTokens,
+  cardWithTokensSchema,
+  type CreateCardRequest,
+  type HistoryEntry,
+  historyEntrySchema,
+  type RestoreCardRequest,
+  type UpdateCardRequest,
 } from '../protocol/schemas/cards.js';
-import type { Health } from '../protocol/schemas/common.js';
-import type {
-  AddConfigurationRequest,
-  Configuration,
-  ConfigurationActionRequest,
-  ConfigurationDetail,
-  WatchQuery,
+import { type Health, healthSchema } from '../protocol/schemas/common.js';
+import {
+  type AddConfigurationRequest,
+  type Configuration,
+  type ConfigurationActionRequest,
+  type ConfigurationDetail,
+  configurationDetailSchema,
+  configurationSchema,
+  type WatchQuery,
 } from '../protocol/schemas/configurations.js';
-import type { DesiredState, DesiredStateQuery, StateReport } from '../protocol/schemas/desired-state.js';
-import type {
-  CreateTokenRequest,
-  IssuedToken,
-  RecoveryToken,
-  UpdateTokenRequest,
+import {
+  type DesiredState,
+  type DesiredStateQuery,
+  desiredStateSchema,
+  type StateReport,
+} from '../protocol/schemas/desired-state.js';
+import {
+  type CreateTokenRequest,
+  type IssuedToken,
+  issuedTokenSchema,
+  type RecoveryToken,
+  recoveryTokenSchema,
+  type UpdateTokenRequest,
 } from '../protocol/schemas/recovery-tokens.js';
-import type { AddSerialRangeRequest, SerialRange } from '../protocol/schemas/serials.js';
+import {
+  type AddSerialRangeRequest,
+  type SerialRange,
+  serialRangeSchema,
+} from '../protocol/schemas/serials.js';
 import type { WatchEvent } from '../protocol/schemas/transitions.js';
 import type { Reply } from './endpoint.js';
 import type { CallOptions, ClientOptions } from './failover.js';
@@ -86,11 +107,7 @@ export class KbmapiClient {
   }
 
   health(options?: CallOptions): Promise<Health> {
-    return this.#calls.json(
-      { method: 'GET', target: '/health', public: true },
-      (s) => s.healthSchema,
-      options,
-    );
+    return this.#calls.json({ method: 'GET', target: '/health', public: true }, healthSchema, options);
   }
 
   /** Registers a card, or finds it registered. `recovery_tokens[0]` is the token to seal. */
@@ -99,7 +116,7 @@ export class KbmapiClient {
     options?: CallOptions,
   ): Promise<{ card: CardWithTokens; created: boolean }> {
     const request = { method: 'POST', target: '/pivtokens', body } as const;
-    const { value, created } = await this.#calls.send(request, (s) => s.cardWithTokensSchema, options);
+    const { value, created } = await this.#calls.send(request, cardWithTokensSchema, options);
     return { card: value, created };
   }
 
@@ -107,13 +124,13 @@ export class KbmapiClient {
   async renewCard(guid: string, options?: CallOptions): Promise<CardWithTokens> {
     return this.#calls.json(
       { method: 'POST', target: cardPath(guid), body: {} },
-      (s) => s.cardWithTokensSchema,
+      cardWithTokensSchema,
       options,
     );
   }
 
   async getCard(guid: string, options?: CallOptions): Promise<Card | undefined> {
-    return this.#calls.find({ target: cardPath(guid), public: true }, (s) => s.cardSchema, options);
+    return this.#calls.find({ target: cardPath(guid), public: true }, cardSchema, options);
   }
 
   /** Every card, or those on the nodes given. Pages are fetched as the loop reaches them. */
@@ -133,12 +150,7 @@ export class KbmapiClient {
     for (let start = 0; start < (nodes?.length ?? 1); start += NODES_PER_REQUEST) {
       const cn_uuid = nodes?.slice(start, start + NODES_PER_REQUEST).join(',');
       const query = { cn_uuid, guid: guid === undefined ? undefined : checkedGuid(guid), serial };
-      yield* this.#calls.pages(
-        { target: '/pivtokens', public: true },
-        query,
-        (s) => s.cardWithTokensSchema,
-        options,
-      );
+      yield* this.#calls.pages({ target: '/pivtokens', public: true }, query, cardWithTokensSchema, options);
     }
   }
 
@@ -152,7 +164,7 @@ export class KbmapiClient {
 
   /** Moves a card to another node. */
   async updateCard(guid: string, body: UpdateCardRequest, options?: CallOptions): Promise<Card> {
-    return this.#calls.json({ method: 'PUT', target: cardPath(guid), body }, (s) => s.cardSchema, options);
+    return this.#calls.json({ method: 'PUT', target: cardPath(guid), body }, cardSchema, options);
   }
 
   /** Sign it with `hmacSigner` and a recovery token of the old card. */
@@ -162,7 +174,7 @@ export class KbmapiClient {
     options?: CallOptions,
   ): Promise<CardWithTokens> {
     const target = `${cardPath(oldGuid)}/replace`;
-    return this.#calls.json({ method: 'POST', target, body }, (s) => s.cardWithTokensSchema, options);
+    return this.#calls.json({ method: 'POST', target, body }, cardWithTokensSchema, options);
   }
 
   /** Moves a card to the history, with the comment if there is one. */
@@ -175,7 +187,7 @@ export class KbmapiClient {
     options?: CallOptions,
   ): AsyncGenerator<HistoryEntry> {
     const query = { guid, cn_uuid: cnUuid };
-    yield* this.#calls.pages({ target: '/pivtoken-history' }, query, (s) => s.historyEntrySchema, options);
+    yield* this.#calls.pages({ target: '/pivtoken-history' }, query, historyEntrySchema, options);
   }
 
   async restoreCard(
@@ -184,18 +196,12 @@ export class KbmapiClient {
     options?: CallOptions,
   ): Promise<CardWithTokens> {
     const target = `${cardPath(guid)}/restore`;
-    return this.#calls.json(
-      { method: 'POST', target, body, once: true },
-      (s) => s.cardWithTokensSchema,
-      options,
-    );
+    return this.#calls.json({ method: 'POST', target, body, once: true }, cardWithTokensSchema, options);
   }
 
   /** Oldest first. Only the card itself is given the secrets. */
   async listRecoveryTokens(guid: string, options?: CallOptions): Promise<RecoveryToken[]> {
-    return collect(
-      this.#calls.pages({ target: tokensPath(guid) }, {}, (s) => s.recoveryTokenSchema, options),
-    );
+    return collect(this.#calls.pages({ target: tokensPath(guid) }, {}, recoveryTokenSchema, options));
   }
 
   async createRecoveryToken(
@@ -205,7 +211,7 @@ export class KbmapiClient {
   ): Promise<IssuedToken> {
     return this.#calls.json(
       { method: 'POST', target: tokensPath(guid), body, once: true },
-      (s) => s.issuedTokenSchema,
+      issuedTokenSchema,
       options,
     );
   }
@@ -215,7 +221,7 @@ export class KbmapiClient {
     uuid: string,
     options?: CallOptions,
   ): Promise<RecoveryToken | undefined> {
-    return this.#calls.find({ target: tokenPath(guid, uuid) }, (s) => s.recoveryTokenSchema, options);
+    return this.#calls.find({ target: tokenPath(guid, uuid) }, recoveryTokenSchema, options);
   }
 
   async updateRecoveryToken(
@@ -226,7 +232,7 @@ export class KbmapiClient {
   ): Promise<RecoveryToken> {
     return this.#calls.json(
       { method: 'PUT', target: tokenPath(guid, uuid), body },
-      (s) => s.recoveryTokenSchema,
+      recoveryTokenSchema,
       options,
     );
   }
@@ -243,7 +249,7 @@ export class KbmapiClient {
   ): Promise<DesiredState> {
     const target = withQuery(`${cardPath(guid)}/desired-state`, query);
     const patience = (query.wait ?? 0) * 1000;
-    return this.#calls.json({ method: 'GET', target, patience }, (s) => s.desiredStateSchema, options);
+    return this.#calls.json({ method: 'GET', target, patience }, desiredStateSchema, options);
   }
 
   /** Whether `version` is out of date, or becomes so within `wait` seconds. While it holds, no token is sent. */
@@ -253,7 +259,6 @@ export class KbmapiClient {
     options?: CallOptions,
   ): Promise<boolean> {
     const target = withQuery(`${cardPath(guid)}/desired-state`, { ...query, brief: true });
-    const { desiredStateSchema } = await import('./schemas.js');
     const read = async (reply: Reply) =>
       reply.status === 204
         ? readBody(reply).then(() => false)
@@ -273,34 +278,25 @@ export class KbmapiClient {
     options?: CallOptions,
   ): Promise<{ configuration: Configuration; created: boolean; transitionId: number | undefined }> {
     const request = { method: 'POST', target: '/recovery_configs', body } as const;
-    const { value, created, headers } = await this.#calls.send(
-      request,
-      (s) => s.configurationSchema,
-      options,
-    );
+    const { value, created, headers } = await this.#calls.send(request, configurationSchema, options);
     return { configuration: value, created, transitionId: transitionIdOf(headers) };
   }
 
   listConfigurations(options?: CallOptions): Promise<Configuration[]> {
     return collect(
-      this.#calls.pages(
-        { target: '/recovery_configs', public: true },
-        {},
-        (s) => s.configurationSchema,
-        options,
-      ),
+      this.#calls.pages({ target: '/recovery_configs', public: true }, {}, configurationSchema, options),
     );
   }
 
   async getConfiguration(uuid: string, options?: CallOptions): Promise<ConfigurationDetail | undefined> {
     const request = { target: configurationPath(uuid), public: true, long: true };
-    return this.#calls.find(request, (s) => s.configurationDetailSchema, options);
+    return this.#calls.find(request, configurationDetailSchema, options);
   }
 
   /** The tokens of every card for one configuration, without their secrets. */
   async *listConfigurationTokens(uuid: string, options?: CallOptions): AsyncGenerator<RecoveryToken> {
     const target = `${configurationPath(uuid)}/recovery-tokens`;
-    yield* this.#calls.pages({ target, public: true }, {}, (s) => s.recoveryTokenSchema, options);
+    yield* this.#calls.pages({ target, public: true }, {}, recoveryTokenSchema, options);
   }
 
   /** Stages, activates and so on. It returns once the transition has begun, with its id if the action has one. */
@@ -331,7 +327,7 @@ export class KbmapiClient {
   /** Expires the configurations whose tokens have all expired, and returns them. */
   expireUnusedConfigurations(options?: CallOptions): Promise<Configuration[]> {
     const request = { method: 'PUT', target: '/recovery_configs', body: {}, once: true } as const;
-    return this.#calls.json(request, (s) => s.configurationSchema.array(), options);
+    return this.#calls.json(request, configurationSchema.array(), options);
   }
 
   async deleteConfiguration(uuid: string, options?: CallOptions): Promise<void> {
@@ -343,14 +339,12 @@ export class KbmapiClient {
     options?: CallOptions,
   ): Promise<{ range: SerialRange; created: boolean }> {
     const request = { method: 'POST', target: '/pivtoken-serials', body } as const;
-    const { value, created } = await this.#calls.send(request, (s) => s.serialRangeSchema, options);
+    const { value, created } = await this.#calls.send(request, serialRangeSchema, options);
     return { range: value, created };
   }
 
   listSerialRanges(options?: CallOptions): Promise<SerialRange[]> {
-    return collect(
-      this.#calls.pages({ target: '/pivtoken-serials' }, {}, (s) => s.serialRangeSchema, options),
-    );
+    return collect(this.#calls.pages({ target: '/pivtoken-serials' }, {}, serialRangeSchema, options));
   }
 
   async deleteSerialRange(uuid: string, options?: CallOptions): Promise<void> {
@@ -358,7 +352,7 @@ export class KbmapiClient {
   }
 
   listAuditRecords(filter: AuditFilter = {}, options?: CallOptions): AsyncGenerator<AuditRecord> {
-    return this.#calls.pages({ target: '/audit' }, { ...filter }, (s) => s.auditRecordSchema, options);
+    return this.#calls.pages({ target: '/audit' }, { ...filter }, auditRecordSchema, options);
   }
 
   /** With the `anchor` of an earlier verdict, this also finds a trail that was rolled back. */
@@ -369,7 +363,7 @@ export class KbmapiClient {
     const target = withQuery('/audit/verify', { anchor });
     return this.#calls.json(
       { method: 'GET', target, patience: AUDIT_PATIENCE_MILLISECONDS },
-      (s) => s.auditVerdictSchema,
+      auditVerdictSchema,
       options,
     );
   }

@@ -1,8 +1,8 @@
 import type { X509Certificate } from 'node:crypto';
-import { type EventEmitter, once } from 'node:events';
-import http, { Agent as PlainAgent, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
-import https from 'node:https';
+import { once } from 'node:events';
+import { Agent as PlainAgent, type IncomingHttpHeaders, type IncomingMessage } from 'node:http';
 import type { Readable } from 'node:stream';
+import { got } from 'got';
 import type { Clock } from '../common/clock.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { VERSION } from '../common/package.js';
@@ -71,17 +71,6 @@ function toFailure(error: unknown): AttemptFailure {
   return new AttemptFailure('ServerUnreachable', known ?? `the connection failed (${code})`);
 }
 
-interface Opened {
-  response: IncomingMessage;
-  stream: Readable;
-}
-
-async function responseTo(request: EventEmitter): Promise<IncomingMessage> {
-  // Whoever reads the body sees its error. One that comes between readers must not end the process.
-  request.on('error', () => undefined);
-  return ((await once(request, 'response')) as [IncomingMessage])[0];
-}
-
 /** One server: its connections, whether it is up, and its time. */
 export class Endpoint {
   readonly url: string;
@@ -127,11 +116,7 @@ export class Endpoint {
       if (!stop.signal.aborted) throw toFailure(error);
       throw new AttemptFailure('ServerUnreachable', `no answer in ${timeout / 1000} s`);
     };
-    const opening =
-      request.method === 'GET' && request.body === undefined
-        ? this.#get(request, stop.signal)
-        : this.#openWithGot(request, stop.signal);
-    const { response, stream } = await opening.catch(fail);
+    const { response, stream } = await this.#open(request, stop.signal).catch(fail);
     this.#heard(response);
 
     async function* body(): AsyncGenerator<Buffer> {
@@ -150,25 +135,10 @@ export class Endpoint {
     return { status: response.statusCode ?? 0, headers: response.headers, body: body() };
   }
 
-  /** A boot sends nothing else, and loading got would take longer than its requests do. */
-  async #get({ target, headers }: Omit<Exchange, 'timeout'>, signal: AbortSignal): Promise<Opened> {
-    const options: AbortableRequest = {
-      headers: { ...HEADERS, ...headers },
-      signal,
-      abortConnecting: signal,
-    };
-    const request = this.url.startsWith('https:')
-      ? https.get(this.url + target, { ...options, agent: this.#agent.https })
-      : http.get(this.url + target, { ...options, agent: this.#agent.http });
-    const response = await responseTo(request);
-    return { response, stream: response };
-  }
-
-  async #openWithGot(
+  async #open(
     { method, target, headers, body }: Omit<Exchange, 'timeout'>,
     signal: AbortSignal,
-  ): Promise<Opened> {
-    const { got } = await import('got');
+  ): Promise<{ response: IncomingMessage; stream: Readable }> {
     const stream = got.stream(this.url + target, {
       method,
       body,
@@ -178,9 +148,10 @@ export class Endpoint {
         ...headers,
       },
       agent: this.#agent,
-      request: (url, options) => {
-        const abortable: AbortableRequest = { ...(options as AbortableRequest), abortConnecting: signal };
-        return url.protocol === 'https:' ? https.request(url, abortable) : undefined;
+      // With nothing returned, got makes the request itself, from these options.
+      request(_url, options) {
+        (options as AbortableRequest).abortConnecting = signal;
+        return undefined;
       },
       signal,
       decompress: false,
@@ -189,7 +160,10 @@ export class Endpoint {
     });
     // got leaves the request open for writing where the method could have a body.
     if (body === undefined) stream.end();
-    return { response: await responseTo(stream), stream };
+    // Whoever reads the body sees its error. One that comes between readers must not end the process.
+    stream.on('error', () => undefined);
+    const [response] = (await once(stream, 'response')) as [IncomingMessage];
+    return { response, stream };
   }
 
   #heard({ headers, socket }: IncomingMessage): void {

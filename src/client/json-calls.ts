@@ -1,18 +1,16 @@
 import type { ZodType } from 'zod';
 import { KbmError } from '../common/errors.js';
+import { NEXT_CURSOR_HEADER } from '../protocol/schemas/common.js';
 import { ApiError } from './errors.js';
 import { type Call, type CallOptions, Failover } from './failover.js';
 import { MAX_LONG_REPLY_BYTES, readBody, readJson } from './replies.js';
 import { type Query, withQuery } from './targets.js';
 
-type Schemas = typeof import('./schemas.js');
-type PickSchema<T> = (schemas: Schemas) => ZodType<T>;
 type Request = Omit<Call<never>, 'read' | 'whenGone'>;
 
 /** The few shapes that KBMAPI's routes have. */
 export class JsonCalls extends Failover {
-  async send<T>(request: Request, pick: PickSchema<T>, options: CallOptions | undefined) {
-    const schema = pick(await import('./schemas.js'));
+  send<T>(request: Request, schema: ZodType<T>, options: CallOptions | undefined) {
     const limit = request.long ? MAX_LONG_REPLY_BYTES : undefined;
     return this.call(
       {
@@ -27,14 +25,14 @@ export class JsonCalls extends Failover {
     );
   }
 
-  async json<T>(request: Request, pick: PickSchema<T>, options: CallOptions | undefined): Promise<T> {
-    return (await this.send(request, pick, options)).value;
+  async json<T>(request: Request, schema: ZodType<T>, options: CallOptions | undefined): Promise<T> {
+    return (await this.send(request, schema, options)).value;
   }
 
   /** Undefined for a 404. */
-  async find<T>(request: Omit<Request, 'method'>, pick: PickSchema<T>, options: CallOptions | undefined) {
+  async find<T>(request: Omit<Request, 'method'>, schema: ZodType<T>, options: CallOptions | undefined) {
     try {
-      return await this.json({ ...request, method: 'GET' }, pick, options);
+      return await this.json({ ...request, method: 'GET' }, schema, options);
     } catch (error) {
       if (error instanceof ApiError && error.status === 404) return undefined;
       throw error;
@@ -49,17 +47,16 @@ export class JsonCalls extends Failover {
   async *pages<T>(
     request: Omit<Request, 'method'>,
     query: Query,
-    pick: PickSchema<T>,
+    schema: ZodType<T>,
     options: CallOptions | undefined,
   ): AsyncGenerator<T> {
-    const { NEXT_CURSOR_HEADER } = await import('./schemas.js');
     const seen = new Set<string>();
     let cursor: string | undefined;
     do {
       const target = withQuery(request.target, { ...query, cursor });
       const page = await this.send(
         { ...request, method: 'GET', target, long: true },
-        (s) => pick(s).array(),
+        schema.array(),
         options,
       );
       cursor = page.headers[NEXT_CURSOR_HEADER]?.toString();

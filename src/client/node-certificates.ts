@@ -1,9 +1,11 @@
 import { X509Certificate } from 'node:crypto';
-import type {
-  CertificateRequest,
-  NodeCertificate,
-  Sighting,
-  Vouch,
+import {
+  type CertificateRequest,
+  type NodeCertificate,
+  nodeCertificateSchema,
+  type Sighting,
+  type Vouch,
+  vouchSchema,
 } from '../protocol/schemas/node-certificates.js';
 import type { Reply } from './endpoint.js';
 import type { CallOptions } from './failover.js';
@@ -36,21 +38,21 @@ export class CertificateCalls {
   /** Sign it with the card. */
   async issue(guid: string, body: CertificateRequest, options?: CallOptions): Promise<NodeCertificate> {
     const target = `${cardPath(guid)}/certificate`;
-    return this.#calls.json({ method: 'POST', target, body }, (s) => s.nodeCertificateSchema, options);
+    return this.#calls.json({ method: 'POST', target, body }, nodeCertificateSchema, options);
   }
 
   /** Vouches for all of the cards, or for none if one is not as it was seen. */
   vouch(cards: readonly Sighting[], options?: CallOptions): Promise<Vouch[]> {
     const request = { method: 'POST', target: '/vouches', body: { cards }, once: true } as const;
-    return this.#calls.json(request, (s) => s.vouchSchema.array(), options);
+    return this.#calls.json(request, vouchSchema.array(), options);
   }
 
   async withdrawVouch(guid: string, options?: CallOptions): Promise<Vouch> {
     const request = { method: 'DELETE', target: `/vouches/${checkedGuid(guid)}`, once: true } as const;
-    return this.#calls.json(request, (s) => s.vouchSchema, options);
+    return this.#calls.json(request, vouchSchema, options);
   }
 
   listVouches(options?: CallOptions): AsyncGenerator<Vouch> {
-    return this.#calls.pages({ target: '/vouches' }, {}, (s) => s.vouchSchema, options);
+    return this.#calls.pages({ target: '/vouches' }, {}, vouchSchema, options);
   }
 }

@@ -1,6 +1,4 @@
-// The schemas are imported as types only: zod takes longer to load than a PIN takes to fetch.
-import type { ZodType } from 'zod';
-import { isRecord } from '../common/json.js';
+import { type ZodType, z } from 'zod';
 import { printable } from '../common/text.js';
 import type { CardWithPin } from '../protocol/schemas/cards.js';
 import type { Reply } from './endpoint.js';
@@ -66,25 +64,35 @@ export async function readJson<T>(reply: Reply, schema: ZodType<T>, limit?: numb
 /** The part of the reply to /pin that a node acts on. */
 export type CardPin = Pick<CardWithPin, 'guid' | 'cn_uuid' | 'pin' | 'request'>;
 
+/** Nothing else in the reply, or a malformed `request`, is worth failing a boot for. */
+const pinSchema = z.object({
+  guid: z.string(),
+  cn_uuid: z.string(),
+  pin: z.string().min(1),
+  request: z.string().optional().catch(undefined),
+});
+
 export async function readPin(reply: Reply, expectedGuid: string): Promise<CardPin> {
-  const value = decodeJson(await readBody(reply));
-  const { guid, cn_uuid, pin, request } = isRecord(value) ? value : {};
-  if (typeof pin !== 'string' || !pin || typeof cn_uuid !== 'string') throw badReply('it holds no PIN');
+  const released = await readJson(reply, pinSchema);
   // Another card's PIN would cost this one a try.
-  if (guid !== expectedGuid) throw badReply('it is about another card');
-  return { guid: expectedGuid, cn_uuid, pin, ...(typeof request === 'string' && { request }) };
+  if (released.guid !== expectedGuid) throw badReply('it is about another card');
+  return released;
 }
+
+const refusalSchema = z.object({
+  code: z.string().regex(/^\w{1,64}$/),
+  message: z.string(),
+  reason: z.string().optional().catch(undefined),
+});
 
 /** Undefined if the body is not one of KBMAPI's errors: a 404 from some other service says nothing about a card. */
 export async function readRefusal(reply: Reply, hint?: string): Promise<ApiError | undefined> {
-  const value = decodeJson(await readBody(reply));
-  const { code, message, reason } = isRecord(value) ? value : {};
-  if (typeof code !== 'string' || !/^\w{1,64}$/.test(code) || typeof message !== 'string') return undefined;
+  const refusal = refusalSchema.safeParse(decodeJson(await readBody(reply))).data;
+  if (!refusal) return undefined;
   return new ApiError({
     status: reply.status,
-    code,
-    message: printable(message.slice(0, MAX_MESSAGE_LENGTH)),
-    reason: typeof reason === 'string' ? reason : undefined,
+    ...refusal,
+    message: printable(refusal.message.slice(0, MAX_MESSAGE_LENGTH)),
     location: reply.headers.location,
     hint,
   });

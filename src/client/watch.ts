@@ -1,7 +1,7 @@
 import { hasCode, KbmError } from '../common/errors.js';
 import { isRecord } from '../common/json.js';
 import type { WatchQuery } from '../protocol/schemas/configurations.js';
-import type { WatchEvent } from '../protocol/schemas/transitions.js';
+import { type WatchEvent, watchEventSchema } from '../protocol/schemas/transitions.js';
 import type { Reply } from './endpoint.js';
 import { AttemptFailure } from './errors.js';
 import type { CallOptions, Failover } from './failover.js';
@@ -26,7 +26,6 @@ export function transitionIdOf({ location }: Reply['headers']): number | undefin
 }
 
 async function* readEvents(reply: Reply): AsyncGenerator<WatchEvent> {
-  const { watchEventSchema } = await import('./schemas.js');
   for await (const line of readLines(reply)) {
     const value = decodeJson(line);
     const isFromNewerServer =

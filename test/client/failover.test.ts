@@ -187,9 +187,17 @@ describe('replies', () => {
     expect((await client.createCard(CARD)).created).toBe(false);
   });
 
+  it('need hold no more of a card than a node acts on, beside its PIN', async () => {
+    const needed = { guid: GUID, cn_uuid: NODE, pin: PIN };
+    serve(A, json({ ...needed, pubkeys: 7, request: null }));
+    expect(await setUp().client.getPin(GUID)).toEqual(needed);
+  });
+
   it.each([
     ['a redirect', 'getPin', () => HttpResponse.redirect(`${B}/pivtokens/${GUID}/pin`, 307), 'redirects'],
-    ['broken JSON', 'getPin', () => HttpResponse.text(`{"pin": ${PIN}`), 'no PIN'],
+    ['broken JSON', 'getPin', () => HttpResponse.text(`{"pin": ${PIN}`), 'not JSON'],
+    ['no PIN', 'getPin', json(CARD), '"pin"'],
+    ['an empty PIN', 'getPin', json({ ...CARD, pin: '' }), '"pin"'],
     ["another card's PIN", 'getPin', json({ ...CARD, guid: 'F'.repeat(32), pin: PIN }), 'another card'],
     ['a wrong type', 'getCard', json({ ...CARD, cn_uuid: [PIN] }), '"cn_uuid"'],
     ['too much', 'getCard', () => HttpResponse.text(' '.repeat(5_000_000)), 'larger than'],

@@ -194,15 +194,10 @@ describe('real sockets', async () => {
     expect(message).toContain(`${hangsUp}: the connection was closed; ${plain}: it does not speak TLS`);
   });
 
-  it('keep no process alive, and fetch a PIN without zod or the X.509 library', async () => {
+  it('keep no process alive, even in the middle of a handshake', async () => {
     const mute = await listen(net.createServer(), 'https');
     const options = { urls: [mute, (await serve(leaf)).url], ca: root.pem, connectTimeout: 2000, retries: 9 };
-    const refuseHeavy = `export function resolve(name, context, next) {
-      if (/^zod|^@peculiar/.test(name)) throw new Error('loaded ' + name);
-      return next(name, context);
-    }`;
     const script = `
-      (await import('node:module')).register(${JSON.stringify(`data:text/javascript,${encodeURIComponent(refuseHeavy)}`)});
       const { KbmapiClient } = await import('${new URL('../../dist/client/client.js', import.meta.url)}');
       const { hmacSigner } = await import('${new URL('../../dist/protocol/signature.js', import.meta.url)}');
       const signer = hmacSigner('k', Buffer.alloc(16));
