@@ -1,17 +1,13 @@
+import { z } from 'zod';
 import { decodeHex } from '../common/bytes.js';
 import { KbmError } from '../common/errors.js';
 import { isRecord } from '../common/json.js';
 import {
   KEY_ALGORITHMS,
   KEY_ORIGINS,
-  type KeyAlgorithm,
-  type KeyOrigin,
   MANAGEMENT_CIPHERS,
-  type ManagementAlgorithm,
   PIN_POLICIES,
-  type PinPolicy,
   TOUCH_POLICIES,
-  type TouchPolicy,
 } from '../piv/algorithms.js';
 import { FACTORY_MANAGEMENT_KEY, FACTORY_PIN, FACTORY_PUK } from '../piv/defaults.js';
 import type { PinKind } from '../piv/errors.js';
@@ -24,38 +20,70 @@ export const STATE_FORMAT = 'kbm-virtual-card';
 export const STATE_VERSION = 1;
 export const MAX_SERIAL = 0xffffffff;
 
-export interface StoredPin {
-  /** Padded, as it travels. */
-  value: string;
-  triesAllowed: number;
-  triesLeft: number;
+export const QUIRK_EXAMPLES = defaultQuirks({ firmware: [5, 0, 0], fips: false });
+
+export function isQuirk(value: unknown, name: string): boolean {
+  if (!Object.hasOwn(QUIRK_EXAMPLES, name)) return false;
+  const example = QUIRK_EXAMPLES[name as keyof Quirks];
+  if (typeof example === 'boolean') return typeof value === 'boolean';
+  const schema = typeof example === 'number' ? z.int().min(0x6200).max(0x6fff) : z.string().array();
+  return schema.safeParse(value).success;
 }
 
-export interface StoredKey {
-  algorithm: KeyAlgorithm;
-  /** A scalar, a seed, or RSA's two primes one after the other. */
-  secret: string;
-  pinPolicy: PinPolicy;
-  touchPolicy: TouchPolicy;
-  origin: KeyOrigin;
-}
+const hex = z.string().refine((text) => decodeHex(text) !== undefined);
+const keyOf = <Table extends object>(table: Table) => z.enum(Object.keys(table) as (keyof Table & string)[]);
+
+export const serialSchema = z.int().min(1).max(MAX_SERIAL);
+
+const pinSchema = z
+  .object({
+    /** Padded, as it travels. */
+    value: hex.length(PIN_BYTES * 2),
+    triesAllowed: z.int().min(1).max(255),
+    triesLeft: z.int().min(0),
+  })
+  .refine(({ triesAllowed, triesLeft }) => triesLeft <= triesAllowed);
+export type StoredPin = z.output<typeof pinSchema>;
+
+const keySchema = z
+  .object({
+    algorithm: keyOf(KEY_ALGORITHMS),
+    /** A scalar, a seed, or RSA's two primes one after the other. */
+    secret: hex,
+    pinPolicy: keyOf(PIN_POLICIES),
+    touchPolicy: keyOf(TOUCH_POLICIES),
+    origin: keyOf(KEY_ORIGINS),
+  })
+  .refine(
+    ({ algorithm, secret }) =>
+      secret.length === KEY_KINDS[algorithm].secretSize * 2 &&
+      ((algorithm !== 'nistp256' && algorithm !== 'nistp384') ||
+        isScalar(algorithm, Buffer.from(secret, 'hex'))),
+  );
+export type StoredKey = z.output<typeof keySchema>;
+
+const stateSchema = z.object({
+  format: z.literal(STATE_FORMAT),
+  version: z.literal(STATE_VERSION),
+  firmware: z.string().refine(parseModel),
+  serial: serialSchema,
+  /** Only those that were asked for. */
+  quirks: z.custom<Partial<Quirks>>(
+    (quirks) => isRecord(quirks) && Object.entries(quirks).every(([name, value]) => isQuirk(value, name)),
+  ),
+  pin: pinSchema,
+  puk: pinSchema,
+  managementKey: z
+    .object({ algorithm: keyOf(MANAGEMENT_CIPHERS), key: hex, touchPolicy: keyOf(TOUCH_POLICIES) })
+    .refine(({ algorithm, key }) => key.length === MANAGEMENT_CIPHERS[algorithm].keySize * 2),
+  keys: z.record(z.string(), keySchema),
+  objects: z.record(z.string(), hex),
+  /** The certificate of the test CA that signed slot f9's. */
+  attestationCa: hex.optional(),
+});
 
 /** All that a card keeps without power, as plain JSON. Bytes, slots and object ids are in hex. */
-export interface CardState {
-  format: typeof STATE_FORMAT;
-  version: typeof STATE_VERSION;
-  firmware: string;
-  serial: number;
-  /** Only those that were asked for. */
-  quirks: Partial<Quirks>;
-  pin: StoredPin;
-  puk: StoredPin;
-  managementKey: { algorithm: ManagementAlgorithm; key: string; touchPolicy: TouchPolicy };
-  keys: Record<string, StoredKey>;
-  objects: Record<string, string>;
-  /** The certificate of the test CA that signed slot f9's. */
-  attestationCa?: string;
-}
+export type CardState = z.output<typeof stateSchema>;
 
 const FACTORY_TRIES = 3;
 
@@ -73,65 +101,6 @@ export function factorySecrets(model: Model): Pick<CardState, 'pin' | 'puk' | 'm
   };
 }
 
-export const isInteger = (value: unknown, lowest: number, highest: number): value is number =>
-  typeof value === 'number' && Number.isInteger(value) && value >= lowest && value <= highest;
-
-const isHex = (value: unknown, size?: number) =>
-  typeof value === 'string' && decodeHex(value) !== undefined && (!size || value.length === size * 2);
-
-const isKeyOf = <Table extends object>(table: Table, value: unknown): value is keyof Table =>
-  typeof value === 'string' && Object.hasOwn(table, value);
-
-const isTableOf = (value: unknown, isEntry: (entry: unknown, name: string) => boolean) =>
-  isRecord(value) && Object.entries(value).every(([name, entry]) => isEntry(entry, name));
-
-const isPin = (pin: unknown) =>
-  isRecord(pin) &&
-  isHex(pin.value, PIN_BYTES) &&
-  isInteger(pin.triesAllowed, 1, 255) &&
-  isInteger(pin.triesLeft, 0, pin.triesAllowed);
-
-const isManagementKey = (stored: unknown) =>
-  isRecord(stored) &&
-  isKeyOf(MANAGEMENT_CIPHERS, stored.algorithm) &&
-  isHex(stored.key, MANAGEMENT_CIPHERS[stored.algorithm].keySize) &&
-  isKeyOf(TOUCH_POLICIES, stored.touchPolicy);
-
-const isSecret = (algorithm: KeyAlgorithm, secret: unknown) =>
-  isHex(secret, KEY_KINDS[algorithm].secretSize) &&
-  ((algorithm !== 'nistp256' && algorithm !== 'nistp384') ||
-    isScalar(algorithm, Buffer.from(String(secret), 'hex')));
-
-const isKey = (key: unknown) =>
-  isRecord(key) &&
-  isKeyOf(KEY_ALGORITHMS, key.algorithm) &&
-  isSecret(key.algorithm, key.secret) &&
-  isKeyOf(PIN_POLICIES, key.pinPolicy) &&
-  isKeyOf(TOUCH_POLICIES, key.touchPolicy) &&
-  isKeyOf(KEY_ORIGINS, key.origin);
-
-export const QUIRK_EXAMPLES = defaultQuirks({ firmware: [5, 0, 0], fips: false });
-
-export function isQuirk(value: unknown, name: string): boolean {
-  if (!isKeyOf(QUIRK_EXAMPLES, name)) return false;
-  if (typeof QUIRK_EXAMPLES[name] === 'boolean') return typeof value === 'boolean';
-  if (typeof QUIRK_EXAMPLES[name] === 'number') return isInteger(value, 0x6200, 0x6fff);
-  return Array.isArray(value) && value.every((entry) => typeof entry === 'string');
-}
-
-const CHECKS: Record<string, (value: unknown) => boolean> = {
-  firmware: (value) => typeof value === 'string' && Boolean(parseModel(value)),
-  serial: (value) => isInteger(value, 1, MAX_SERIAL),
-  quirks: (value) => isTableOf(value, isQuirk),
-  pin: isPin,
-  puk: isPin,
-  managementKey: isManagementKey,
-  keys: (value) => isTableOf(value, isKey),
-  objects: (value) => isTableOf(value, (contents) => isHex(contents)),
-  attestationCa: (value) => value === undefined || isHex(value),
-};
-
-/** Checked without zod, which an unlock would otherwise have to load. */
 export function checkState(value: unknown, source: string): CardState {
   if (!isRecord(value) || value.format !== STATE_FORMAT) {
     throw new KbmError('BadVirtualCard', `${source} is not a virtual card`, {
@@ -143,7 +112,8 @@ export function checkState(value: unknown, source: string): CardState {
       hint: 'Use the release that made it, or a later one.',
     });
   }
-  const damaged = Object.entries(CHECKS).find(([field, check]) => !check(value[field]));
-  if (damaged) throw new KbmError('BadVirtualCard', `${source} is damaged: "${damaged[0]}" is not valid`);
-  return value as unknown as CardState;
+  const { data, error } = stateSchema.safeParse(value);
+  if (data) return data;
+  const field = String(error.issues[0]?.path[0]);
+  throw new KbmError('BadVirtualCard', `${source} is damaged: "${field}" is not valid`);
 }

@@ -36,7 +36,7 @@ function factoryState(options: Omit<VirtualCardOptions, 'random' | 'ca'>, random
   const quirks = Object.entries<unknown>(asked).filter(([, value]) => value !== undefined);
   const unknown = quirks.find(([name, value]) => !states.isQuirk(value, name));
   if (unknown) throw badOption(`"${unknown[0]}" is not a quirk, or cannot have that value`);
-  if (serial !== undefined && !states.isInteger(serial, 1, states.MAX_SERIAL)) {
+  if (serial !== undefined && !states.serialSchema.safeParse(serial).success) {
     throw badOption(`the serial must be a whole number from 1 to ${states.MAX_SERIAL}`);
   }
   if (asked.pinComplexity && !atLeast(model.firmware, 5, 7))
