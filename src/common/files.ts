@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { createReadStream } from 'node:fs';
 import { link, open, realpath, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { hasCode, KbmError, messageOf } from './errors.js';
@@ -6,7 +7,6 @@ import { decodeText } from './text.js';
 
 /** Far above any template, key, CA bundle or settings file. */
 export const MAX_INPUT_BYTES = 1024 * 1024;
-const CHUNK_BYTES = 64 * 1024;
 
 const REASONS: Record<string, string> = {
   ENOENT: 'no such file or directory',
@@ -30,27 +30,13 @@ export function fileError(action: string, path: string, cause: unknown): KbmErro
   return new KbmError(code, `cannot ${action} ${path}: ${reason}`, { cause });
 }
 
-/** A read stream would do, but takes milliseconds to load. */
-async function* chunksOf(path: string): AsyncGenerator<Buffer> {
-  const file = await open(path, 'r');
-  try {
-    for (const buffer = Buffer.alloc(CHUNK_BYTES); ; ) {
-      const { bytesRead } = await file.read(buffer, 0, CHUNK_BYTES, null);
-      if (bytesRead === 0) return;
-      yield Buffer.from(buffer.subarray(0, bytesRead));
-    }
-  } finally {
-    await file.close();
-  }
-}
-
 /** Reads a file, or standard input for `-`. Stops at `limit`, so a wrong path such as a disk fails quickly. */
 export async function readInput(path: string, limit = MAX_INPUT_BYTES): Promise<Buffer> {
   const name = path === '-' ? 'standard input' : path;
   const chunks: Buffer[] = [];
   let size = 0;
   try {
-    const source: AsyncIterable<Buffer> = path === '-' ? process.stdin : chunksOf(path);
+    const source: AsyncIterable<Buffer> = path === '-' ? process.stdin : createReadStream(path);
     for await (const chunk of source) {
       size += chunk.length;
       if (size > limit) break;

@@ -9,7 +9,7 @@ const manifest = JSON.parse(readFileSync(join(ROOT, 'package.json'), 'utf8'));
 const filesIn = (folder) => readdirSync(join(ROOT, folder)).map((name) => `${folder}/${name}`);
 
 describeNeeding(['npm'], 'the package', () => {
-  it('holds what an installation needs, and no source, test, bytecode or compiled addon', async () => {
+  it('holds what an installation needs, and no source, test or compiled addon', async () => {
     // A copy without scripts, because packing would rebuild what other tests are running.
     const copy = scratchFolder();
     const filter = (path) => !/\/(node_modules|\.git)$/.test(path);
@@ -28,14 +28,11 @@ describeNeeding(['npm'], 'the package', () => {
       ...filesIn('systemd'),
       ...filesIn('smf'),
       'dist/piv/pcsc-helper.js',
-      'dist/cli/kbmadm/boot.js',
-      'dist/common/precompiled.js',
-      'scripts/precompile.js',
       'docs/install.md',
       'LICENSE',
     ];
     expect(needed.filter((path) => !packed.includes(path))).toEqual([]);
-    const unwanted = /^(src|test|scripts|native-shims\/build)\/|\.cache$/;
+    const unwanted = /^(src|test|scripts|native-shims\/build)\//;
     expect(packed.filter((path) => unwanted.test(path) && !needed.includes(path))).toEqual([]);
   });
 });

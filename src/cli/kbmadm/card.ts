@@ -1,4 +1,6 @@
 import type { Argv } from 'yargs';
+import { listCards, resetCard } from '../../agent/card/inventory.js';
+import { setUpHolderCard } from '../../agent/recovery/holder.js';
 import { secretsEqual } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { printJson, printTable, tell } from '../shared/output.js';
@@ -14,7 +16,6 @@ async function choosePin(): Promise<string> {
 }
 
 async function list(flags: GlobalFlags & { json: boolean | undefined }): Promise<void> {
-  const { listCards } = await import('../../agent/card/inventory.js');
   const cards = await listCards(await holderContext(flags));
   if (flags.json) {
     printJson(cards.map(({ reader, value }) => ({ reader: reader.name, ...cardJson(value) })));
@@ -46,7 +47,6 @@ export function cardCommands(parser: Argv<GlobalFlags>): void {
         "Erase a card's PIV keys and put back the factory secrets",
         (command) => command.option('yes', yesOption).example('$0 card reset --card 15732500', ''),
         async (flags) => {
-          const { resetCard } = await import('../../agent/card/inventory.js');
           await resetCard(await holderContext(flags), (question) => confirm(question, flags.yes));
         },
       )
@@ -66,7 +66,6 @@ export function cardCommands(parser: Argv<GlobalFlags>): void {
             })
             .example('$0 card setup-holder --name holder-1 > holder-1.json', 'The file holds no secret'),
         async (flags) => {
-          const { setUpHolderCard } = await import('../../agent/recovery/holder.js');
           printJson({ ...(await setUpHolderCard(await holderContext(flags), choosePin)), name: flags.name });
         },
       )

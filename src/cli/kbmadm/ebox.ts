@@ -1,4 +1,5 @@
 import type { Argv } from 'yargs';
+import { findHolderKeys } from '../../agent/recovery/holder.js';
 import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { UsageError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
@@ -47,7 +48,6 @@ async function show({ file, json }: Flags): Promise<void> {
 }
 
 async function keysOnCards({ configs }: Ebox, flags: GlobalFlags): Promise<KeyAgreement[]> {
-  const { findHolderKeys } = await import('../../agent/recovery/holder.js');
   return findHolderKeys(
     await holderContext(flags),
     configs.flatMap(({ parts }) => parts),

@@ -1,8 +1,11 @@
 import type { Argv } from 'yargs';
+import { enroll, enrollNew } from '../../agent/enrolment/enroll.js';
+import { provision } from '../../agent/enrolment/provision.js';
 import { hasCode } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { resolveVolume } from '../../volume/resolve.js';
 import type { Volume } from '../../volume/volume.js';
+import { createPool, poolNameOf } from '../../volume/zfs/pool.js';
 import { resolveVolumes } from '../shared/node.js';
 import { print, printJson, tell } from '../shared/output.js';
 import { askSecret, confirm } from '../shared/prompt.js';
@@ -32,10 +35,6 @@ function warnIfUnlisted({ settings }: Node, enrolled: Volume[]): void {
 }
 
 async function createZpool(flags: GlobalFlags, args: string[]): Promise<void> {
-  const [{ enrollNew }, { createPool, poolNameOf }] = await Promise.all([
-    import('../../agent/enrolment/enroll.js'),
-    import('../../volume/zfs/pool.js'),
-  ]);
   const pool = resolveVolume(`zfs:${poolNameOf(args)}`);
   const node = await openNode(flags);
   await enrollNew(node.context, pool, (sealed) => createPool(args, sealed));
@@ -51,7 +50,6 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         .option('json', jsonOption)
         .example('$0 provision --url https://kbmapi.example.com --ca ca.pem', ''),
     async (flags) => {
-      const { provision } = await import('../../agent/enrolment/provision.js');
       const { context } = await openNode(flags);
       const { card, changed } = await provision(context);
       if (!changed) tell('The card was provisioned already');
@@ -81,7 +79,6 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         .example('$0 enroll /dev/sdb /dev/sdc --format', 'Encrypt two blank disks')
         .example('$0 enroll /dev/sda3', 'Add the card to a LUKS2 volume, asking for its passphrase'),
     async (flags) => {
-      const { enroll } = await import('../../agent/enrolment/enroll.js');
       const node = await openNode(flags);
       const volumes = await node.volumes(flags.volumes);
       const keyFile =

@@ -1,4 +1,5 @@
 import type { Argv } from 'yargs';
+import { decommission, move } from '../../agent/enrolment/registration.js';
 import { sync } from '../../agent/rotation/sync.js';
 import { tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
@@ -31,7 +32,6 @@ export function lifecycleCommands(parser: Argv<GlobalFlags>): void {
     'Tell the server that the card is now in this chassis',
     (command) => command.example('$0 move', 'After moving the card and the disks to another machine'),
     async (flags) => {
-      const { move } = await import('../../agent/enrolment/registration.js');
       const node = await openNode(flags);
       const { guid, from, to } = await move(node.context, await node.volumes());
       tell(
@@ -48,7 +48,6 @@ export function lifecycleCommands(parser: Argv<GlobalFlags>): void {
     (command) =>
       command.positional('volumes', allVolumes).option('yes', yesOption).example('$0 decommission', ''),
     async (flags) => {
-      const { decommission } = await import('../../agent/enrolment/registration.js');
       const node = await openNode(flags);
       const volumes = await node.volumes(flags.volumes);
       const guid = await decommission(node.context, volumes, (question) => confirm(question, flags.yes));

@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import type { RecoveryOutcome } from '../../agent/recovery/recover.js';
+import { recover, type RecoveryOutcome } from '../../agent/recovery/recover.js';
 import { noVolumes } from '../../agent/keys/volume-keys.js';
 import { explain } from '../../common/errors.js';
 import { distinctVolumes } from '../shared/node.js';
@@ -10,6 +10,8 @@ import { type GlobalFlags, holderContext, openNode } from './context.js';
 import { reportFailures } from './failures.js';
 import { readHolderKey } from './holder-keys.js';
 import { InputLines } from './input-lines.js';
+import { respond } from './respond.js';
+import { ShareDialogue } from './share-dialogue.js';
 import { codeFormatter } from './verification.js';
 
 const wordsOption = {
@@ -45,10 +47,6 @@ interface RecoverFlags extends GlobalFlags {
 }
 
 async function runRecover(flags: RecoverFlags): Promise<void> {
-  const [{ recover }, { ShareDialogue }] = await Promise.all([
-    import('../../agent/recovery/recover.js'),
-    import('./share-dialogue.js'),
-  ]);
   const node = await openNode(flags);
   const volumes = distinctVolumes([...(await node.volumes(flags.volumes)), ...(await node.volumes())]);
   if (volumes.length === 0) throw noVolumes();
@@ -133,6 +131,6 @@ export function recoverCommands(parser: Argv<GlobalFlags>): void {
         .option('words', wordsOption)
         .option('yes', yesOption)
         .example('$0 respond challenge.txt', ''),
-    async (flags) => (await import('./respond.js')).respond(flags),
+    (flags) => respond(flags),
   );
 }

@@ -1,5 +1,7 @@
 import type { Argv } from 'yargs';
 import { noVolumes } from '../../agent/keys/volume-keys.js';
+import { activateRecovery, addRecovery, cancelRecovery } from '../../agent/rotation/manual-rotation.js';
+import { volumeStatus } from '../../agent/status.js';
 import { decodeBase64 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { readInput, readText } from '../../common/files.js';
@@ -13,8 +15,6 @@ import { describeHolders } from './status.js';
 const MIN_TOKEN_BYTES = 16;
 /** What fits in an ebox beside a 32-byte key. */
 const MAX_TOKEN_BYTES = 187;
-
-const rotation = () => import('../../agent/rotation/manual-rotation.js');
 
 const withVolumes = (command: Argv<GlobalFlags>) =>
   command.positional('volumes', { type: 'string', array: true, describe: "Without any, all of the node's" });
@@ -36,7 +36,6 @@ interface ListFlags extends GlobalFlags {
 }
 
 async function list(flags: ListFlags): Promise<void> {
-  const { volumeStatus } = await import('../../agent/status.js');
   const volumes = await (await openNode(flags)).volumes(flags.volumes);
   if (volumes.length === 0) throw noVolumes();
   const rows = [];
@@ -114,7 +113,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
             activate: flags.activate,
           };
           const node = await openNode(flags);
-          await (await rotation()).addRecovery(node.context, await node.volumes(flags.volumes), options);
+          await addRecovery(node.context, await node.volumes(flags.volumes), options);
         },
       )
       .command(
@@ -123,7 +122,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
         (command) => withVolumes(command).example('$0 recovery activate zones', ''),
         async (flags) => {
           const node = await openNode(flags);
-          await (await rotation()).activateRecovery(node.context, await node.volumes(flags.volumes));
+          await activateRecovery(node.context, await node.volumes(flags.volumes));
         },
       )
       .command(
@@ -132,7 +131,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
         (command) => withVolumes(command).example('$0 recovery cancel zones', ''),
         async (flags) => {
           const node = await openNode(flags);
-          await (await rotation()).cancelRecovery(node.context, await node.volumes(flags.volumes));
+          await cancelRecovery(node.context, await node.volumes(flags.volumes));
         },
       )
       .example('$0 recovery list', '')

@@ -1,6 +1,6 @@
 import type { Argv } from 'yargs';
 import type { CardFacts } from '../../agent/card/inventory.js';
-import type { EboxStatus, NodeStatus, VolumeStatus } from '../../agent/status.js';
+import { type EboxStatus, nodeStatus, type NodeStatus, type VolumeStatus } from '../../agent/status.js';
 import { plural } from '../../common/text.js';
 import { printJson, printTable } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
@@ -65,7 +65,6 @@ export function statusCommand(parser: Argv<GlobalFlags>): void {
         .option('json', jsonOption)
         .example('$0 status', ''),
     async (flags) => {
-      const { nodeStatus } = await import('../../agent/status.js');
       const node = await openNode(flags);
       const status = await nodeStatus(node.context, await node.volumes(flags.volumes));
       if (flags.json) printJson({ ...status, card: status.card && cardJson(status.card) });

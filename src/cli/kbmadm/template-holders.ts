@@ -1,5 +1,6 @@
 // The values of `template create --holder NAME=SOURCE`.
 import type { KeyObject } from 'node:crypto';
+import { describeHolderCard } from '../../agent/recovery/holder.js';
 import { sha256 } from '../../common/bytes.js';
 import { ecFromKeyObject, type EcPublicKey } from '../../common/crypto/ec.js';
 import { KbmError, messageOf, UsageError } from '../../common/errors.js';
@@ -77,7 +78,6 @@ async function fromFile(path: string): Promise<TemplatePart> {
 }
 
 async function fromCard(source: string, flags: GlobalFlags): Promise<TemplatePart> {
-  const { describeHolderCard } = await import('../../agent/recovery/holder.js');
   const context = await holderContext(flags, source.slice(CARD_PREFIX.length) || undefined);
   return fromCardDescription(await describeHolderCard(context), source);
 }

@@ -7,7 +7,7 @@ import { jsonOption } from '../shared/run.js';
 import { type GlobalFlags, openNode } from './context.js';
 import { reportFailures } from './failures.js';
 
-export interface UnlockFlags extends GlobalFlags {
+interface UnlockFlags extends GlobalFlags {
   volumes: string[] | undefined;
   check: boolean | undefined;
   'print-key': boolean | undefined;
@@ -28,7 +28,7 @@ async function printKey(flags: GlobalFlags, named: string[] | undefined): Promis
   process.stdout.write(await fetchKey(node.context, volume));
 }
 
-export async function runUnlock(flags: UnlockFlags): Promise<void> {
+async function runUnlock(flags: UnlockFlags): Promise<void> {
   if (flags['print-key']) return printKey(flags, flags.volumes);
   const node = await openNode(flags);
   const volumes = await node.volumes(flags.volumes);

@@ -9,7 +9,9 @@ import type { KbmapiClient } from '../../client/client.js';
 import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { systemClock } from '../../common/clock.js';
 import { UsageError } from '../../common/errors.js';
+import { pcscSource } from '../../piv/pcsc.js';
 import type { CardSource } from '../../piv/transport.js';
+import { discoverVolumes } from '../../volume/discover.js';
 import { resolveVolume } from '../../volume/resolve.js';
 import type { Volume } from '../../volume/volume.js';
 import { tell } from './output.js';
@@ -57,8 +59,7 @@ export function settingsFrom(flags: NodeFlags, more: Record<string, unknown> = {
 export async function selectCards(
   selector: string | undefined,
 ): Promise<{ cards: CardSource; selector?: string | undefined }> {
-  if (!selector?.startsWith(VIRTUAL))
-    return { cards: (await import('../../piv/pcsc.js')).pcscSource(), selector };
+  if (!selector?.startsWith(VIRTUAL)) return { cards: pcscSource(), selector };
   return {
     cards: (await import('../../vcard/card-file.js')).virtualCardSource(selector.slice(VIRTUAL.length)),
   };
@@ -109,7 +110,5 @@ export function resolveVolumes(names: readonly string[]): Volume[] {
 
 /** The volumes in the settings, or else those on this machine that have an ebox. */
 export async function nodeVolumes({ volumes }: NodeSettings): Promise<Volume[]> {
-  return volumes?.length
-    ? resolveVolumes(volumes)
-    : (await import('../../volume/discover.js')).discoverVolumes();
+  return volumes?.length ? resolveVolumes(volumes) : discoverVolumes();
 }

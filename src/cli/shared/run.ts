@@ -1,4 +1,4 @@
-import type { Argv } from 'yargs';
+import yargs, { type Argv } from 'yargs';
 import { hasCode, KbmError, messageOf, UsageError } from '../../common/errors.js';
 import { VERSION } from '../../common/package.js';
 import { tell } from './output.js';
@@ -19,8 +19,7 @@ function refuseRepeatedFlags(argv: Record<string, unknown>, parser: Argv): void 
   if (repeated) throw new UsageError(`--${repeated} may be given only once`);
 }
 
-async function newParser(program: string): Promise<Argv> {
-  const { default: yargs } = await import('yargs');
+function newParser(program: string): Argv {
   const parser = yargs(process.argv.slice(2));
   parser
     .scriptName(program)
@@ -46,10 +45,10 @@ async function newParser(program: string): Promise<Argv> {
   return parser;
 }
 
-/** Error printing and exit codes are the same in every executable. */
-export async function runToExit(
+/** Runs one executable, with the help, version, completion, errors and exit codes that all of them have. */
+export async function runProgram(
   program: string,
-  work: () => Promise<unknown>,
+  define: (parser: Argv) => Argv<unknown>,
   report: (error: unknown) => void = (error) => reportError(program, error),
 ): Promise<void> {
   process.stdout.on('error', (error) => {
@@ -59,21 +58,12 @@ export async function runToExit(
     process.exit(1);
   });
   try {
-    await work();
+    await define(newParser(program)).parseAsync();
   } catch (error) {
     report(error);
     if (error instanceof UsageError && !error.hint) tell(`See '${program} --help'.`);
     process.exitCode = error instanceof UsageError ? 2 : 1;
   }
-}
-
-/** Runs one executable, with the help, version and completion that all of them have. */
-export function runProgram(
-  program: string,
-  define: (parser: Argv) => Argv<unknown>,
-  report?: (error: unknown) => void,
-): Promise<void> {
-  return runToExit(program, async () => define(await newParser(program)).parseAsync(), report);
 }
 
 /** For a positional that may be `-`, which yargs drops unless the argument is declared to take exactly one value. */
