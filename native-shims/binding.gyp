@@ -2,7 +2,7 @@
   "targets": [
     {
       "target_name": "shims",
-      "sources": ["shims.c", "lock-memory.c"],
+      "sources": ["shims.c"],
       "cflags": ["-Wall", "-Wextra"],
       "conditions": [["OS=='solaris'", { "libraries": ["-lsocket"] }]]
     }

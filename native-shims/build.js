@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 const folder = fileURLToPath(new URL('.', import.meta.url));
 const modified = (path) => statSync(join(folder, path), { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
-if (modified('build/Release/shims.node') < Math.max(modified('shims.c'), modified('lock-memory.c'))) {
+if (modified('build/Release/shims.node') < modified('shims.c')) {
   // With the headers that came with Node, node-gyp downloads nothing.
   const prefix = join(process.execPath, '../..');
   const headers = existsSync(join(prefix, 'include/node/node_api.h')) ? [`--nodedir=${prefix}`] : [];

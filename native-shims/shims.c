@@ -12,7 +12,6 @@
 #ifdef __linux__
 #include <sys/prctl.h>
 #endif
-#include "lock-memory.h"
 
 static napi_value status(napi_env env, int error) {
   napi_value result = NULL;
@@ -36,11 +35,6 @@ static napi_value forbid_core_dumps(napi_env env, napi_callback_info info) {
   if (prctl(PR_SET_DUMPABLE, 0, 0, 0, 0) != 0) return status(env, errno);
 #endif
   return status(env, 0);
-}
-
-static napi_value lock_memory(napi_env env, napi_callback_info info) {
-  (void)info;
-  return status(env, lock_all_memory());
 }
 
 static napi_value try_flock(napi_env env, napi_callback_info info) {
@@ -100,7 +94,6 @@ static napi_value get_peer_address(napi_env env, napi_callback_info info) {
 NAPI_MODULE_INIT() {
   const napi_property_descriptor functions[] = {
       {.utf8name = "forbidCoreDumps", .method = forbid_core_dumps},
-      {.utf8name = "lockMemory", .method = lock_memory},
       {.utf8name = "tryFlock", .method = try_flock},
       {.utf8name = "sendDatagram", .method = send_datagram},
       {.utf8name = "checkPeerUser", .method = check_peer_user},

@@ -9,7 +9,6 @@ import { PACKAGE_ROOT } from './package.js';
 /** native-shims/shims.c. Each function returns 0 or an errno. */
 interface Shims {
   forbidCoreDumps(): number;
-  lockMemory(): number;
   tryFlock(descriptor: number): number;
   sendDatagram(path: Buffer, message: Buffer): number;
   checkPeerUser(descriptor: number): number;
@@ -35,11 +34,6 @@ function check(errno: number, action: string): void {
 
 export function forbidCoreDumps(): void {
   check(shims().forbidCoreDumps(), 'turn off core dumps');
-}
-
-/** Keeps the whole process out of swap. False if it lacks the privilege, or the system is not 64-bit Linux. */
-export function lockMemory(): boolean {
-  return shims().lockMemory() === 0;
 }
 
 /** False if somebody else has the lock. The kernel drops it with the descriptor, so it is never stale. */

@@ -2,7 +2,7 @@
 import { createRequire } from 'node:module';
 import { promisify } from 'node:util';
 import { hasCode, messageOf } from '../common/errors.js';
-import { forbidCoreDumps, lockMemory } from '../common/native.js';
+import { forbidCoreDumps } from '../common/native.js';
 import type { HelperReply, HelperRequest } from './pcsc-messages.js';
 
 type Callback<T> = (error: Error | null | undefined, result: T) => void;
@@ -105,7 +105,6 @@ const quit = () => process.kill(process.pid, 'SIGKILL');
 // PINs and shared secrets pass through here. Whether to run without the addon is the parent's decision.
 try {
   forbidCoreDumps();
-  lockMemory();
 } catch (error) {
   if (!hasCode(error, 'NativeAddonMissing', 'SystemCall')) throw error;
 }

@@ -22,9 +22,7 @@ describeNeeding(['npm'], 'the package', () => {
     const needed = [
       ...Object.values(manifest.bin),
       manifest.exports['.'].default.slice('./'.length),
-      ...['binding.gyp', 'build.js', 'shims.c', 'lock-memory.c', 'lock-memory.h'].map(
-        (name) => `native-shims/${name}`,
-      ),
+      ...['binding.gyp', 'build.js', 'shims.c'].map((name) => `native-shims/${name}`),
       ...filesIn('systemd'),
       ...filesIn('smf'),
       'dist/piv/pcsc-helper.js',

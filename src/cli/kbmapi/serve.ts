@@ -1,5 +1,6 @@
 import type { Argv } from 'yargs';
 import { notifyServiceManager } from '../../common/native.js';
+import { warnOfSwap } from '../../common/swap.js';
 import { print } from '../shared/output.js';
 import { dirOption, openFolder } from './folder.js';
 
@@ -22,6 +23,7 @@ async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<v
     import('../../server/server.js'),
   ]);
   const log = createLogger('kbmapi', options.settings.logLevel);
+  warnOfSwap(log);
   const server = await startServer({ ...options, log });
   const stopped = stopSignal();
   log.info({ database: server.services.store.name }, 'started');

@@ -5,7 +5,8 @@ import { runDaemon } from '../../agent/daemon.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
 import { explain } from '../../common/errors.js';
 import { createLogger } from '../../common/log.js';
-import { forbidCoreDumps, lockMemory, notifyServiceManager } from '../../common/native.js';
+import { forbidCoreDumps, notifyServiceManager } from '../../common/native.js';
+import { warnOfSwap } from '../../common/swap.js';
 import { printable } from '../../common/text.js';
 import { runCommand } from '../../volume/runner.js';
 import type { Volume } from '../../volume/volume.js';
@@ -17,10 +18,7 @@ const showStatus = (status: string) => notifyServiceManager(`STATUS=${printable(
 async function prepare(settings: NodeSettings) {
   const log = createLogger('kbmd', settings.logLevel);
   forbidCoreDumps();
-  if (!lockMemory())
-    log.warn(
-      'keys may reach swap: locking memory takes 64-bit Linux, and CAP_IPC_LOCK or an unlimited RLIMIT_MEMLOCK',
-    );
+  warnOfSwap(log);
   const stop = new AbortController();
   for (const name of ['SIGTERM', 'SIGINT']) process.once(name, () => stop.abort());
   const { signal } = stop;

@@ -1,2 +1,0 @@
-// Returns 0, or an errno with nothing locked.
-int lock_all_memory(void);
