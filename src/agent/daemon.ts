@@ -1,3 +1,4 @@
+import { backOff, jitter } from '../common/back-off.js';
 import { explain, hasCode } from '../common/errors.js';
 import type { Logger } from '../common/log.js';
 import type { Volume } from '../volume/volume.js';
@@ -10,9 +11,9 @@ import { unlock } from './boot/unlock.js';
 const POLL_SECONDS = 300;
 const FIRST_DELAY_MS = 500;
 /** For what mends by itself, such as a late network. It bounds how long a boot lags behind the mending. */
-const MAX_TRANSIENT_DELAY_MS = 15_000;
+const TRANSIENT_DELAYS = { first: FIRST_DELAY_MS, longest: 15_000 };
 /** For what needs a person, where each try may release a PIN. */
-const MAX_DELAY_MS = 300_000;
+const LASTING_DELAYS = { first: FIRST_DELAY_MS, longest: 300_000 };
 
 export const TRANSIENT = [...CARD_ABSENT, 'ServerUnreachable', 'ServiceUnavailable', 'VolumeNotFound'];
 
@@ -122,7 +123,7 @@ class Daemon {
     this.#logChanges([]);
     this.options.showStatus('Up to date');
     // The spread keeps a fleet that booted together from polling together for ever.
-    while (!(await this.#hasChanged(synced, Math.ceil(this.#jitter(POLL_SECONDS, 0.8))))) {
+    while (!(await this.#hasChanged(synced, Math.ceil(jitter(POLL_SECONDS, this.context.random, 0.8))))) {
       this.#failedRounds = 0;
       const volumes = await this.options.volumes();
       if ((await this.#stillClosed(volumes)).length > 0 || !(await isStillInSync(volumes, synced))) return;
@@ -134,13 +135,10 @@ class Daemon {
     this.#logChanges(problems);
     this.options.showStatus(`Waiting: ${explain(problems[0]?.error)}`);
     const isTransient = problems.some(({ error }) => hasCode(error, ...TRANSIENT));
-    const delay = Math.min(
-      FIRST_DELAY_MS * 2 ** this.#failedRounds++,
-      isTransient ? MAX_TRANSIENT_DELAY_MS : MAX_DELAY_MS,
-    );
+    const delay = backOff(isTransient ? TRANSIENT_DELAYS : LASTING_DELAYS, this.#failedRounds++);
     if (!synced || delay < 4000) return this.#sleep(delay);
     // One broken volume must not keep the others from a rotation.
-    await this.#hasChanged(synced, Math.ceil(this.#jitter(delay) / 1000)).catch(() =>
+    await this.#hasChanged(synced, Math.ceil(jitter(delay, this.context.random) / 1000)).catch(() =>
       this.#sleep(FIRST_DELAY_MS),
     );
   }
@@ -160,13 +158,8 @@ class Daemon {
     this.#logged = now;
   }
 
-  /** Between `least` times the value and the value. */
-  #jitter(value: number, least = 0.5): number {
-    return value * (least + ((1 - least) * this.context.random(2).readUInt16BE()) / 0xffff);
-  }
-
   #sleep(milliseconds: number): Promise<void> {
-    return this.context.clock.sleep(this.#jitter(milliseconds), this.context.signal);
+    return this.context.clock.sleep(jitter(milliseconds, this.context.random), this.context.signal);
   }
 }
 

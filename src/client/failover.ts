@@ -1,4 +1,5 @@
 import { randomBytes, X509Certificate } from 'node:crypto';
+import { backOff } from '../common/back-off.js';
 import type { Random } from '../common/bytes.js';
 import { type Clock, systemClock } from '../common/clock.js';
 import { KbmError } from '../common/errors.js';
@@ -9,8 +10,7 @@ import { Endpoint, type Method, type Reply, skewOf } from './endpoint.js';
 import { ApiError, AttemptFailure, allFailed } from './errors.js';
 import { badReply, readBody, readRefusal } from './replies.js';
 
-const FIRST_PAUSE_MILLISECONDS = 250;
-const LONGEST_PAUSE_MILLISECONDS = 8000;
+const PAUSES = { first: 250, longest: 8000 };
 
 type Authority = string | Uint8Array | X509Certificate;
 
@@ -161,11 +161,10 @@ export class Failover {
     throw allFailed(progress.failures, false);
   }
 
-  /** Waits longer for each `round` from 1, with jitter so that a fleet does not come back all at once. */
+  /** Waits longer for each `round` from 1. */
   async pause(round: number, signal: AbortSignal | undefined): Promise<void> {
-    const longest = Math.min(FIRST_PAUSE_MILLISECONDS * 2 ** (round - 1), LONGEST_PAUSE_MILLISECONDS);
     try {
-      await this.#clock.sleep(longest * (0.5 + this.#random(1).readUInt8() / 510), signal);
+      await this.#clock.sleep(backOff(PAUSES, round - 1, this.#random), signal);
     } finally {
       signal?.throwIfAborted();
     }

@@ -1,15 +1,13 @@
+import { backOff } from '../../common/back-off.js';
 import type { Clock } from '../../common/clock.js';
 import { hasCode } from '../../common/errors.js';
 import { TRANSIENT } from '../daemon.js';
-
-const FIRST_DELAY_MS = 250;
-const MAX_DELAY_MS = 5000;
 
 /** What may mend by itself during a boot. Another card can appear on the bus before the node's own. */
 export const isWorthWaitingFor = (error: unknown) =>
   hasCode(error, ...TRANSIENT, 'WrongCard', 'PcscTimeout', 'PcscFailed', 'NodeBusy', 'ApprovalRequired');
 
-export const retryDelay = (failures: number) => Math.min(FIRST_DELAY_MS * 2 ** failures, MAX_DELAY_MS);
+export const retryDelay = (failures: number) => backOff({ first: 250, longest: 5000 }, failures);
 
 /**
  * Calls `expire` after `seconds`, unless that is 0 or `signal` aborts first.

@@ -1,6 +1,7 @@
 // Runs beside the daemon and takes no lock, so neither holds the other up. Only the server's clock counts.
 import { X509Certificate } from 'node:crypto';
 import { existsSync } from 'node:fs';
+import { backOff } from '../../common/back-off.js';
 import { explain, KbmError } from '../../common/errors.js';
 import type { Logger } from '../../common/log.js';
 import { BACKDATE_MS, nodeName } from '../../protocol/node-certificate.js';
@@ -13,8 +14,7 @@ import { obtainCertificate } from './obtain.js';
 const MAX_REST_MS = 15 * 60_000;
 /** Whatever the servers' clocks say, this keeps a node under its limit of certificates. */
 const REST_AFTER_ISSUE_MS = 150_000;
-const FIRST_DELAY_MS = 2000;
-const MAX_DELAY_MS = 300_000;
+const DELAYS = { first: 2000, longest: 300_000 };
 
 export interface RenewalOptions {
   pem: string;
@@ -68,7 +68,7 @@ export async function keepCertificate(
   options: RenewalOptions,
 ): Promise<void> {
   const { clock, random, signal } = context;
-  let trouble: { message: string; delay: number } | undefined;
+  let trouble: { message: string; earlier: number } | undefined;
 
   /** Returns how long to rest. */
   async function round(): Promise<number> {
@@ -81,8 +81,8 @@ export async function keepCertificate(
     } catch (error) {
       const message = `cannot renew the certificate: ${explain(error)}`;
       if (message !== trouble?.message && !signal.aborted) options.log.warn(message);
-      trouble = { message, delay: trouble ? Math.min(trouble.delay * 2, MAX_DELAY_MS) : FIRST_DELAY_MS };
-      return trouble.delay * (0.5 + random(1).readUInt8() / 510);
+      trouble = { message, earlier: trouble ? trouble.earlier + 1 : 0 };
+      return backOff(DELAYS, trouble.earlier, random);
     }
   }
 
