@@ -2,7 +2,7 @@ import type { KbmapiClient } from '../client/client.js';
 import type { Random } from '../common/bytes.js';
 import type { Clock } from '../common/clock.js';
 import type { CardSource } from '../piv/transport.js';
-import type { Approvals } from './boot/approval.js';
+import type { Approvals } from './card/approvals.js';
 
 /** What work with cards needs, on a node or on a holder's laptop. */
 export interface CardContext {
@@ -21,9 +21,15 @@ export interface CardContext {
  */
 export type NodeLock = <T>(job: () => Promise<T>, giveUp?: AbortSignal) => Promise<T>;
 
-export interface NodeContext extends CardContext {
-  /** Functions, because some jobs need no server, and most need no UUID. */
+/** What a call to the server needs. */
+export interface ServerContext {
+  /** A function, because some jobs need no server. */
   api(): Promise<KbmapiClient>;
+  signal?: AbortSignal | undefined;
+}
+
+export interface NodeContext extends CardContext, ServerContext {
+  /** A function, because most jobs need no UUID. */
   nodeUuid(): Promise<string>;
   lock: NodeLock;
   /** Digests of PINs that a card has refused. They are never sent again while this process lives. */
@@ -32,5 +38,4 @@ export interface NodeContext extends CardContext {
   approvals?: Approvals | undefined;
   /** Only ever set by a person, who has checked that the server holds the right PIN. */
   useLastTry?: boolean | undefined;
-  signal?: AbortSignal | undefined;
 }

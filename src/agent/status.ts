@@ -6,7 +6,7 @@ import type { Volume } from '../volume/volume.js';
 import { noCard } from './card/access.js';
 import { type CardFacts, listCards, readFacts } from './card/inventory.js';
 import { severalCards } from './card/survey.js';
-import type { NodeContext } from './context.js';
+import type { NodeContext, ServerContext } from './context.js';
 import { eboxesOf, VolumeKeys, nameDamage } from './keys/volume-keys.js';
 import { holdersOf, primaryParts, tokenUuidOf } from './keys/node-ebox.js';
 import { inspectAll } from './rotation/sync.js';
@@ -91,7 +91,7 @@ async function cardFacts(context: NodeContext, volumes: Volume[]): Promise<CardF
 }
 
 async function describeServer(
-  context: NodeContext,
+  context: ServerContext,
   guid: string | undefined,
   node: string | null,
 ): Promise<string> {

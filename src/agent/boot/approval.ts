@@ -1,60 +1,14 @@
 // Waiting for an operator. A job that is refused its PIN ends, and lets go of the node's lock. Once the request
 // is decided the job runs again from the start, as after a power cut, so it never acts on what it saw before.
-import { ApiError } from '../../client/errors.js';
 import { explain, hasCode, KbmError, toError } from '../../common/errors.js';
-import { normalizeUuid } from '../../protocol/identifiers.js';
 import type { ReleaseRequest } from '../../protocol/schemas/release.js';
-import type { NodeCard } from '../card/node-card.js';
+import { Approvals, type Pending } from '../card/approvals.js';
 import type { NodeContext } from '../context.js';
 
 /** Each poll costs one signature by the card. */
 const POLL_SECONDS = 300;
 /** The least time from one poll to the next, whatever a server answers. */
 const PAUSE_MS = 1000;
-/** Long enough for the volumes of one boot, which may appear one by one, and for the sync that follows. */
-const KEEP_PIN_MS = 300_000;
-
-interface Pending {
-  card: NodeCard;
-  id: string;
-}
-
-const nameOf = ({ guid, signer }: NodeCard) => `${guid} ${signer.keyId}`;
-
-/** What the jobs of one process share, so that one approval serves them all. */
-export class Approvals {
-  readonly #pins = new Map<string, { pin: string; timer: NodeJS.Timeout }>();
-  #pending: Pending | undefined;
-
-  keptPin(card: NodeCard): string | undefined {
-    return this.#pins.get(nameOf(card))?.pin;
-  }
-
-  /** By a timer, because a node's clock jumps at boot, and so that the PIN goes even if nothing asks again. */
-  keep(card: NodeCard, pin: string): void {
-    this.forget(card);
-    const name = nameOf(card);
-    this.#pins.set(name, { pin, timer: setTimeout(() => this.#pins.delete(name), KEEP_PIN_MS).unref() });
-  }
-
-  forget(card: NodeCard): void {
-    clearTimeout(this.#pins.get(nameOf(card))?.timer);
-    this.#pins.delete(nameOf(card));
-  }
-
-  /** Noted here because a job may take the error for the failure of one volume, and go on. */
-  noteRefusal(card: NodeCard, error: unknown): void {
-    if (!(error instanceof ApiError) || error.code !== 'ApprovalRequired') return;
-    const id = normalizeUuid(error.location?.split('/').at(-1) ?? '');
-    if (id) this.#pending ??= { card, id };
-  }
-
-  takePending(): Pending | undefined {
-    const pending = this.#pending;
-    this.#pending = undefined;
-    return pending;
-  }
-}
 
 function denied({ id, expires }: ReleaseRequest): KbmError {
   return new KbmError('RequestDenied', `an operator denied request ${id}`, {
@@ -63,7 +17,11 @@ function denied({ id, expires }: ReleaseRequest): KbmError {
 }
 
 /** Returns when the PIN is worth asking for again. An outage, which may be why the node rebooted, does not end it. */
-async function awaitDecision(context: NodeContext, { card, id }: Pending, isRepeat: boolean): Promise<void> {
+async function awaitDecision(
+  context: Pick<NodeContext, 'api' | 'signal' | 'clock' | 'progress'>,
+  { card, id }: Pending,
+  isRepeat: boolean,
+): Promise<void> {
   const { clock, signal } = context;
   const api = await context.api();
   let isCutOff = false;

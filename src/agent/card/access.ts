@@ -19,7 +19,10 @@ export async function visit<T>(reader: Reader, job: (card: PivCard) => Promise<T
 const isSerial = (selector: string) => /^\d{1,10}$/.test(selector);
 
 /** The readers that a selector leaves, before any card is asked. */
-export async function selectedReaders({ cards, selector }: CardContext): Promise<Reader[]> {
+export async function selectedReaders({
+  cards,
+  selector,
+}: Pick<CardContext, 'cards' | 'selector'>): Promise<Reader[]> {
   const readers = await cards.readers();
   if (selector === undefined || isSerial(selector) || normalizeGuid(selector)) return readers;
   const exact = readers.filter(({ name }) => name === selector);
@@ -48,7 +51,7 @@ export interface Found<T> {
 
 /** Looks at every selected PIV card. A reader that fails matters only if no other has a card. */
 export async function lookAtCards<T>(
-  context: CardContext,
+  context: Pick<CardContext, 'cards' | 'selector' | 'progress'>,
   look: (card: PivCard) => Promise<T>,
 ): Promise<Found<T>[]> {
   const found: Found<T>[] = [];

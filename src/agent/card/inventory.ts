@@ -17,7 +17,7 @@ export interface CardFacts {
   note: string | undefined;
 }
 
-export async function readFacts(card: PivCard, context: CardContext): Promise<CardFacts> {
+export async function readFacts(card: PivCard, context: Pick<CardContext, 'random'>): Promise<CardFacts> {
   const { serial, condition } = await surveyCard(card, context);
   const firmware = await card.version();
   const tries = await card.pinTries();

@@ -36,7 +36,7 @@ export interface PreparedCard {
   keys: Record<'9e' | '9a' | '9d', KeyObject>;
 }
 
-async function authenticateAsFactory(card: PivCard, { random }: CardContext): Promise<void> {
+async function authenticateAsFactory(card: PivCard, { random }: Pick<CardContext, 'random'>): Promise<void> {
   if (!(await card.authenticate(FACTORY_MANAGEMENT_KEY, random))) {
     throw new KbmError('ForeignCard', "the card's management key changed during set-up", {
       hint: RESET_HINT,
@@ -59,7 +59,11 @@ export async function requireFactoryPin(card: PivCard): Promise<void> {
   await presentPin(card, FACTORY_PIN, { refusal: () => refusal('its PIN has been changed') });
 }
 
-async function writeIdentity(card: PivCard, owner: string, { random }: CardContext): Promise<string> {
+async function writeIdentity(
+  card: PivCard,
+  owner: string,
+  { random }: Pick<CardContext, 'random'>,
+): Promise<string> {
   // This also puts the PIN and PUK back to the factory's, so it has to come before they are set.
   await card.setRetries(PIN_TRIES, FACTORY_TRIES);
   const guid = random(16);
@@ -74,7 +78,7 @@ async function ensureKey(
   card: PivCard,
   slot: number,
   guid: string,
-  context: CardContext,
+  context: Pick<CardContext, 'random'>,
 ): Promise<KeyObject> {
   const existing = certifiedKey(await readCertificate(card, slot));
   if (existing) return existing;
@@ -99,7 +103,7 @@ async function ensureKey(
 
 /** Gives the chosen card its retry counts, GUID and keys, and passes it to `next`. Its secrets stay the factory's. */
 export async function prepareCard<T>(
-  context: CardContext,
+  context: Pick<CardContext, 'random'>,
   chosen: Found<Survey>,
   owner: string,
   next: (card: PivCard, prepared: PreparedCard) => Promise<T>,
@@ -140,7 +144,7 @@ async function setPin(card: PivCard, pin: string): Promise<void> {
 
 /** Replaces the three factory secrets. `pin` must be durable elsewhere already; `verifyPin` presents it. */
 export async function finishCard(
-  context: CardContext,
+  context: Pick<CardContext, 'random'>,
   card: PivCard,
   pin: string,
   verifyPin: () => Promise<void>,

@@ -30,7 +30,7 @@ export interface Survey {
 }
 
 /** The management key is changed last, and trying one costs nothing. */
-export function isUnfinished(card: PivCard, { random }: CardContext): Promise<boolean> {
+export function isUnfinished(card: PivCard, { random }: Pick<CardContext, 'random'>): Promise<boolean> {
   return card.authenticate(FACTORY_MANAGEMENT_KEY, random);
 }
 
@@ -57,7 +57,7 @@ async function signOfUse(card: PivCard): Promise<string | undefined> {
   return undefined;
 }
 
-async function conditionOf(card: PivCard, context: CardContext): Promise<Condition> {
+async function conditionOf(card: PivCard, context: Pick<CardContext, 'random'>): Promise<Condition> {
   const unsupported = await whyUnsupported(card);
   if (unsupported) return { state: 'unsupported', reason: unsupported };
   const unfinished = await isUnfinished(card, context);
@@ -71,7 +71,7 @@ async function conditionOf(card: PivCard, context: CardContext): Promise<Conditi
   return reason ? { state: 'foreign', reason } : { state: 'new' };
 }
 
-export async function surveyCard(card: PivCard, context: CardContext): Promise<Survey> {
+export async function surveyCard(card: PivCard, context: Pick<CardContext, 'random'>): Promise<Survey> {
   return { serial: await card.serial(), condition: await conditionOf(card, context) };
 }
 

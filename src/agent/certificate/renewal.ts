@@ -32,7 +32,10 @@ function renewalTime({ validFrom, validTo, serialNumber }: X509Certificate): num
 }
 
 /** How long the files can stay as they are. */
-async function timeLeft(context: NodeContext, { pem, pkcs12 }: RenewalOptions): Promise<number> {
+async function timeLeft(
+  context: Pick<NodeContext, 'api' | 'signal' | 'nodeUuid'>,
+  { pem, pkcs12 }: RenewalOptions,
+): Promise<number> {
   const { certificate: ca, serverTime } = await (await context.api()).certificates.getCa({
     signal: context.signal,
   });

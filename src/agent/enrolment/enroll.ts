@@ -122,7 +122,11 @@ function isUnchanged(before: VolumeState, now: VolumeState): boolean {
   return before.description === now.description && secretsEqual(before.active ?? '', now.active ?? '');
 }
 
-async function warnOfOtherKeys(context: NodeContext, volume: Volume, before: WorkingKey): Promise<void> {
+async function warnOfOtherKeys(
+  context: Pick<NodeContext, 'progress'>,
+  volume: Volume,
+  before: WorkingKey,
+): Promise<void> {
   if (!before.ebox && (await volume.otherWaysIn()).length === 0) {
     context.progress(`${volume.name} has room for one key, so the one that was given no longer opens it`);
   }
@@ -132,7 +136,7 @@ async function warnOfOtherKeys(context: NodeContext, volume: Volume, before: Wor
 }
 
 async function carryOut(
-  context: NodeContext,
+  context: Pick<NodeContext, 'progress'>,
   session: Session,
   planned: Plan,
   options: EnrollOptions,

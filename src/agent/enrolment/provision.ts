@@ -11,7 +11,7 @@ import { identityOf, NodeCard } from '../card/node-card.js';
 import { randomPin } from '../card/pin.js';
 import { finishCard, type PreparedCard, prepareCard, requireFactoryPin } from '../card/setup.js';
 import { cardLabel, chooseCardToSetUp, isUnfinished, type Survey, surveyCards } from '../card/survey.js';
-import type { NodeContext } from '../context.js';
+import type { NodeContext, ServerContext } from '../context.js';
 
 const MAX_PIN_DRAWS = 3;
 
@@ -24,14 +24,16 @@ export interface Provisioned {
   changed: boolean;
 }
 
-export async function cardOnRecord(context: NodeContext): Promise<Card | undefined> {
+export async function cardOnRecord(
+  context: Pick<NodeContext, 'api' | 'signal' | 'nodeUuid'>,
+): Promise<Card | undefined> {
   const cnUuids = [await context.nodeUuid()];
   for await (const record of (await context.api()).listCards({ cnUuids }, { signal: context.signal }))
     return record;
   return undefined;
 }
 
-export async function requireRecoveryConfiguration(context: NodeContext): Promise<Configuration> {
+export async function requireRecoveryConfiguration(context: ServerContext): Promise<Configuration> {
   const configurations = await (await context.api()).listConfigurations();
   const active = configurations.find(({ activated, expired }) => activated && !expired);
   if (active) return active;
@@ -56,13 +58,13 @@ async function readAttestations(
 }
 
 /** The PIN is the one that the server gives back, so it is durable there before the card depends on it. */
-async function finish(context: NodeContext, node: NodeCard): Promise<void> {
+async function finish(context: Pick<NodeContext, 'random' | 'progress'>, node: NodeCard): Promise<void> {
   const pin = await node.pin();
   await node.use((card) => finishCard(context, card, pin, () => node.verifyPin(card, pin)));
   context.progress("Set the card's PIN, blocked its PUK and changed its management key");
 }
 
-function registerNew(context: NodeContext): Register {
+function registerNew(context: ServerContext): Register {
   return async ({ signer }, registration) => (await context.api()).createCard(registration, { signer });
 }
 

@@ -36,7 +36,11 @@ export interface HolderDescription {
   cak?: string | undefined;
 }
 
-async function holdsKey(card: PivCard, wanted: WantedKey, { random }: CardContext): Promise<boolean> {
+async function holdsKey(
+  card: PivCard,
+  wanted: WantedKey,
+  { random }: Pick<CardContext, 'random'>,
+): Promise<boolean> {
   if (wanted.cak && !(await proveKey(card, wanted.cak, random(32)))) return false;
   const stated = await readPublicKey(card, wanted.slot);
   // An old card may not say what key it has.

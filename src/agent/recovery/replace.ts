@@ -4,7 +4,7 @@ import { hmacSigner } from '../../protocol/signature.js';
 import { noCard } from '../card/access.js';
 import { identityOf, NodeCard } from '../card/node-card.js';
 import { chooseCardToSetUp, surveyCards } from '../card/survey.js';
-import type { NodeContext } from '../context.js';
+import type { NodeContext, ServerContext } from '../context.js';
 import { Converger, fetchTarget } from '../rotation/converge.js';
 import { VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
 import {
@@ -36,7 +36,7 @@ function cannotReplace(guid: string, reason: string): KbmError {
   });
 }
 
-function registerInPlaceOf(context: NodeContext, lost: Card, tokens: Buffer[]): Register {
+function registerInPlaceOf(context: ServerContext, lost: Card, tokens: Buffer[]): Register {
   return async (_card, registration) => {
     const api = await context.api();
     for (const token of tokens) {
@@ -51,7 +51,7 @@ function registerInPlaceOf(context: NodeContext, lost: Card, tokens: Buffer[]): 
 }
 
 /** The records of the cards that the volumes are sealed to. There are none if the server has lost its data. */
-async function namedRecords(context: NodeContext, job: Replacement): Promise<Card[]> {
+async function namedRecords(context: ServerContext, job: Replacement): Promise<Card[]> {
   const records: Card[] = [];
   for (const guid of new Set(job.recovered.flatMap(cardsNamedBy))) {
     const record = await (await context.api()).getCard(guid);

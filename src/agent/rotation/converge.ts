@@ -10,7 +10,7 @@ import type { SealedKey, Volume, VolumeState } from '../../volume/volume.js';
 import { readPublicKey } from '../card/contents.js';
 import { explainUnknownCard, type NodeCard } from '../card/node-card.js';
 import { isUnfinished } from '../card/survey.js';
-import type { NodeContext } from '../context.js';
+import type { NodeContext, ServerContext } from '../context.js';
 import type { VolumeKeys, WorkingKey } from '../keys/volume-keys.js';
 import { holdersOf, primaryParts, type Recipe, recipeFrom, Sealer, tokenUuidOf } from '../keys/node-ebox.js';
 
@@ -26,7 +26,7 @@ export function targetFrom({ version, active, staged }: DesiredState): Target {
 }
 
 export async function fetchTarget(
-  context: NodeContext,
+  context: ServerContext,
   card: NodeCard,
   query: { renew?: boolean } = {},
 ): Promise<Target> {

@@ -54,7 +54,7 @@ function commonToken(states: VolumeState[]): string | undefined {
 
 /** A new token expires one that is not marked yet, and a cut may have left that one on the volumes. */
 async function obtainToken(
-  context: NodeContext,
+  context: Pick<NodeContext, 'api' | 'clock' | 'progress'>,
   card: NodeCard,
   template: Template,
   states: VolumeState[],
@@ -87,7 +87,7 @@ async function obtainToken(
  * volumes that were not named. A token that the caller supplied may be unknown to the server, and is the caller's to report.
  */
 async function markToken(
-  context: NodeContext,
+  context: Pick<NodeContext, 'api' | 'clock' | 'progress'>,
   card: NodeCard,
   uuid: string | undefined,
   mark: 'staged' | 'activated',

@@ -1,7 +1,7 @@
 import { explain } from '../../common/errors.js';
 import type { Volume, VolumeState } from '../../volume/volume.js';
 import type { NodeCard } from '../card/node-card.js';
-import type { NodeContext } from '../context.js';
+import type { NodeContext, ServerContext } from '../context.js';
 import { Converger, fetchTarget, isAtTarget, type Target } from './converge.js';
 import { eboxesOf, VolumeKeys, notEnrolled, noVolumes } from '../keys/volume-keys.js';
 
@@ -58,7 +58,7 @@ export const isManaged = ({ state }: Inspected) => state.active !== undefined ||
  * So a node counts as done only when every volume is.
  */
 export async function report(
-  context: NodeContext,
+  context: ServerContext,
   card: NodeCard,
   target: Target,
   failures: VolumeFailure[],
