@@ -28,6 +28,11 @@ export class Report {
     this.#lines.push([measure, result, target, !this.#judges ? '-' : isMet ? 'met' : 'MISSED']);
   }
 
+  /** A figure that has no target. */
+  figure(measure, result) {
+    this.#lines.push([measure, result, 'none', '']);
+  }
+
   failure(row, error) {
     console.error(error);
     this.#lines.push([row, 'see the error above', '', 'FAILED']);

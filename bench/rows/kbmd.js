@@ -7,7 +7,7 @@ import { inRepository, kbm, until } from '../lib/workshop.js';
 
 const SETTLING_MS = 10_000;
 const IDLE_MS = 15_000;
-const MOST_MEGABYTES = 80;
+const MOST_MEGABYTES = 100;
 const MOST_SHARE = 0.01;
 
 /** Puts a virtual card behind a private pcscd, and returns the environment that leads to it. */

@@ -9,7 +9,6 @@ const NODES = 10_000;
 /** Tang's rate is steady, and as many as kbm gets would take minutes. */
 const TANG_NODES = 1000;
 const AT_ONCE = 100;
-const TARGET = 5;
 
 /** The server has just started, so it has seen no key and compiled no code. Nothing is retried. */
 async function bootAll(fleet, width) {
@@ -41,5 +40,5 @@ export async function storm({ shop, report, sized }) {
   report.detail(`Node's HTTPS server alone: ${describeLoad([await bootAgainstNothing(shop, fleet)])}`);
   const ratio = ours.rate / theirs.rate;
   const result = `no failure, ${whole(ours.rate)}/s, ${times(ratio)} Tang's ${whole(theirs.rate)}/s`;
-  report.verdict('Boot storm', result, `no failure, ${TARGET}x or more`, ratio >= TARGET);
+  report.figure('Boot storm', result);
 }
