@@ -1,9 +1,10 @@
 // Node signs only what it has hashed itself, and draws its own randomness for keys. A card does neither.
 // None of this is constant-time, which is no loss for keys that lie in a plain file.
 import { checkPrimeSync } from 'node:crypto';
+import { ECDSASigValue } from '@peculiar/asn1-ecc';
+import { AsnConvert, AsnIntegerArrayBufferConverter, AsnIntegerBigIntConverter } from '@peculiar/asn1-schema';
 import type { Random } from '../common/bytes.js';
 import { CURVES, EcPrivateKey } from '../common/crypto/ec.js';
-import { DER, tlv } from '../piv/tlv.js';
 
 export const RSA_EXPONENT = 65537n;
 
@@ -31,11 +32,6 @@ export function inverse(value: bigint, modulus: bigint): bigint {
   return (factor + modulus) % modulus;
 }
 
-export function derInteger(value: bigint): Buffer {
-  const bytes = toBytes(value);
-  return bytes.readUInt8(0) & 0x80 ? tlv(DER.integer, 0, bytes) : tlv(DER.integer, bytes);
-}
-
 export function isScalar(curve: CardCurve, bytes: Buffer): boolean {
   const value = toInteger(bytes);
   return value > 0n && value < ORDERS[curve];
@@ -54,7 +50,9 @@ export function signDigest(curve: CardCurve, scalar: Buffer, digest: Buffer, ran
   const nonce = randomScalar(curve, random);
   const r = toInteger(new EcPrivateKey(curve, nonce).publicKey.point.subarray(1, 1 + size)) % order;
   const s = (inverse(toInteger(nonce), order) * (toInteger(digest) + r * toInteger(scalar))) % order;
-  return tlv(DER.sequence, derInteger(r), derInteger(s));
+  const signed = (value: bigint) =>
+    AsnIntegerArrayBufferConverter.fromASN(AsnIntegerBigIntConverter.toASN(value));
+  return Buffer.from(AsnConvert.serialize(new ECDSASigValue({ r: signed(r), s: signed(s) })));
 }
 
 export function isRsaPrime(bytes: Buffer): boolean {

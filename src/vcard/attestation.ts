@@ -1,5 +1,8 @@
 // Loads x509, which is slow: import it with import().
 import { sign } from 'node:crypto';
+import { id_sha256WithRSAEncryption } from '@peculiar/asn1-rsa';
+import { AsnIntegerBigIntConverter } from '@peculiar/asn1-schema';
+import { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import { type Random, sha256 } from '../common/bytes.js';
 import { buildCertificate, x509 } from '../common/crypto/certificate-builder.js';
 import { EcPrivateKey, ecToKeyObject } from '../common/crypto/ec.js';
@@ -9,9 +12,9 @@ import { CERTIFICATE, OBJECTS, parseCertificateObject } from '../piv/objects.js'
 import { parsePublicKey } from '../piv/public-key.js';
 import { formatSlot, SLOTS } from '../piv/slots.js';
 import { SW } from '../piv/status.js';
-import { DER, tlv, unwrap } from '../piv/tlv.js';
-import { derInteger, randomScalar, signDigest } from './arithmetic.js';
-import { type Chip, demand, NO_DATA, Refusal } from './chip.js';
+import { tlv } from '../piv/tlv.js';
+import { randomScalar, signDigest } from './arithmetic.js';
+import { type Chip, demand, Refusal } from './chip.js';
 import { formFactor, type Model } from './model.js';
 import { publicFields, rsaPrivateKey } from './slot-key.js';
 import type { StoredKey } from './state.js';
@@ -26,14 +29,13 @@ export interface TestCa {
 
 const YUBICO_ARC = '1.3.6.1.4.1.41482.3';
 const EXTENSIONS = { firmware: 3, serial: 7, policy: 8, formFactor: 9, fips: 10 };
-const ECDSA_WITH_SHA256 = Buffer.from('300a06082a8648ce3d040302', 'hex');
-const RSA_WITH_SHA256 = Buffer.from('300d06092a864886f70d01010b0500', 'hex');
 const FOREVER = new Date('9999-12-31T23:59:59Z');
 
 function extension(name: keyof typeof EXTENSIONS, value: Iterable<number>): x509.Extension {
   return new x509.Extension(`${YUBICO_ARC}.${EXTENSIONS[name]}`, false, Uint8Array.from(value));
 }
 
+const derInteger = (value: bigint) => new Uint8Array(AsnIntegerBigIntConverter.toASN(value).toBER());
 const publicKeyOf = (scalar: Buffer) => ecToKeyObject(new EcPrivateKey('nistp256', scalar).publicKey);
 const parseCertificate = (der: Buffer) => new x509.X509Certificate(Uint8Array.from(der));
 
@@ -116,18 +118,11 @@ function inheritedFields(object: Buffer) {
   }
 }
 
-/** Signs a certificate again, with RSA. The first mention of an algorithm in it is that of its signature. */
-function signWithRsa(certificate: Buffer, secret: Buffer): Buffer {
-  const body = unwrap(certificate, [DER.sequence, DER.sequence], 'the attestation');
-  const at = body.indexOf(ECDSA_WITH_SHA256);
-  const signed = tlv(
-    DER.sequence,
-    body.subarray(0, at),
-    RSA_WITH_SHA256,
-    body.subarray(at + ECDSA_WITH_SHA256.length),
-  );
-  const signature = tlv(DER.bitString, 0, sign('sha256', signed, rsaPrivateKey(secret)));
-  return tlv(DER.sequence, signed, RSA_WITH_SHA256, signature);
+function signedWithRsa(secret: Buffer, random: Random) {
+  const key = rsaPrivateKey(secret);
+  // The library's ready-made sha256WithRSAEncryption has the identifier of SHA-512/256.
+  const algorithm = new AlgorithmIdentifier({ algorithm: id_sha256WithRSAEncryption, parameters: null });
+  return { random, algorithm, sign: (data: Buffer) => sign('sha256', data, key) };
 }
 
 /** A new card's f9 key is P-256, which is quick to make. Yubico's is RSA, and one can be put in its place. */
@@ -140,12 +135,11 @@ export async function attestSlot(
   const isRsa = issuer.key.algorithm.startsWith('rsa');
   demand(isRsa || issuer.key.algorithm === 'nistp256', SW.badData);
   const secret = Buffer.from(issuer.key.secret, 'hex');
-  const certificate = await buildCertificate({
+  return buildCertificate({
     subject: [{ CN: [`YubiKey PIV Attestation ${formatSlot(slot)}`] }],
     publicKey: parsePublicKey(key.algorithm, publicFields(key)),
     extensions: slotExtensions(chip, key),
     ...inheritedFields(issuer.object),
-    ...(isRsa ? { random: chip.random, sign: () => NO_DATA } : signedBy(secret, chip.random)),
+    ...(isRsa ? signedWithRsa : signedBy)(secret, chip.random),
   });
-  return isRsa ? signWithRsa(certificate, secret) : certificate;
 }

@@ -7,12 +7,15 @@ import {
   privateDecrypt,
   sign,
 } from 'node:crypto';
+import { PrivateKey, PrivateKeyInfo } from '@peculiar/asn1-pkcs8';
+import { AsnConvert, OctetString } from '@peculiar/asn1-schema';
+import { AlgorithmIdentifier } from '@peculiar/asn1-x509';
 import type { Random } from '../common/bytes.js';
 import { CURVES, EcPrivateKey, ecPublicKey } from '../common/crypto/ec.js';
 import type { KeyAlgorithm } from '../piv/algorithms.js';
 import { PUBLIC_KEY } from '../piv/instructions.js';
 import { parsePublicKey } from '../piv/public-key.js';
-import { DER, type Fields, tlv } from '../piv/tlv.js';
+import { type Fields, tlv } from '../piv/tlv.js';
 import * as math from './arithmetic.js';
 
 /** What a card can do with one kind of key. Operations throw on input that does not suit the key. */
@@ -58,12 +61,11 @@ function rsaPrimes(secret: Buffer): [bigint, bigint] {
 export function rsaPrivateKey(secret: Buffer): KeyObject {
   const [p, q] = rsaPrimes(secret);
   const d = math.inverse(math.RSA_EXPONENT, (p - 1n) * (q - 1n));
-  const numbers = [0n, p * q, math.RSA_EXPONENT, d, p, q, d % (p - 1n), d % (q - 1n), math.inverse(q, p)];
-  return createPrivateKey({
-    key: tlv(DER.sequence, ...numbers.map(math.derInteger)),
-    format: 'der',
-    type: 'pkcs1',
-  });
+  const [dp, dq, qi] = [d % (p - 1n), d % (q - 1n), math.inverse(q, p)];
+  const fields = Object.entries({ n: p * q, e: math.RSA_EXPONENT, d, p, q, dp, dq, qi }).map(
+    ([name, value]) => [name, math.toBytes(value).toString('base64url')] as const,
+  );
+  return createPrivateKey({ key: { kty: 'RSA', ...Object.fromEntries(fields) }, format: 'jwk' });
 }
 
 function rsaKind(bits: number): KeyKind {
@@ -89,14 +91,15 @@ function rsaKind(bits: number): KeyKind {
   };
 }
 
-const PKCS8_PREFIXES = {
-  ed25519: '302e020100300506032b657004220420',
-  x25519: '302e020100300506032b656e04220420',
-};
+const CURVE_25519_IDS = { ed25519: '1.3.101.112', x25519: '1.3.101.110' };
 
-function curve25519Kind(name: keyof typeof PKCS8_PREFIXES): KeyKind {
+function curve25519Kind(name: keyof typeof CURVE_25519_IDS): KeyKind {
   const privateKey = (secret: Buffer) => {
-    const key = Buffer.concat([Buffer.from(PKCS8_PREFIXES[name], 'hex'), secret]);
+    const info = new PrivateKeyInfo({
+      privateKeyAlgorithm: new AlgorithmIdentifier({ algorithm: CURVE_25519_IDS[name] }),
+      privateKey: new PrivateKey(AsnConvert.serialize(new OctetString(secret))),
+    });
+    const key = Buffer.from(AsnConvert.serialize(info));
     return createPrivateKey({ key, format: 'der', type: 'pkcs8' });
   };
   const common: KeyKind = {

@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { formatCsr } from '../../src/agent/certificate/der.js';
+import { formatCsr } from '../../src/agent/certificate/csr.js';
 import { softwareKey } from './api.js';
 import { run, succeed } from './processes.js';
 import { scratchFolder } from './scratch.js';

@@ -6,7 +6,7 @@ import type { Random } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { fileError, readIfPresent, readText, writeDurably } from '../../common/files.js';
 import { NODE_DOMAIN } from '../../protocol/node-certificate.js';
-import { type Credential, formatPkcs12 } from './der.js';
+import { type Credential, formatPkcs12 } from './pkcs12.js';
 
 export interface Outputs {
   pem?: string | undefined;

@@ -9,8 +9,9 @@ import type { NodeCard } from '../card/node-card.js';
 import type { NodeContext } from '../context.js';
 import { findRegisteredCard, notRegistered } from '../enrolment/registration.js';
 import { inspectAll } from '../rotation/sync.js';
-import { type Credential, formatCsr } from './der.js';
+import { formatCsr } from './csr.js';
 import { type Outputs, readCredential, requireFolders, writeCredential } from './files.js';
+import type { Credential } from './pkcs12.js';
 
 /** The fingerprint in the hint is of a key that the card here has proved, so it is the one to vouch for. */
 function explainRefusal(error: unknown, card: NodeCard, cnUuid: string): unknown {

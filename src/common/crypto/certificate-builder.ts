@@ -1,6 +1,7 @@
 // Slow to load: import it with import() from code that runs at boot.
 import 'reflect-metadata';
 import { createPublicKey, type KeyObject, randomBytes } from 'node:crypto';
+import { ecdsaWithSHA256 } from '@peculiar/asn1-ecc';
 import { AsnConvert } from '@peculiar/asn1-schema';
 import * as asn from '@peculiar/asn1-x509';
 import * as x509 from '@peculiar/x509';
@@ -8,8 +9,6 @@ import type { Random } from '../bytes.js';
 
 /** For extensions. Importing it from here guarantees that reflect-metadata is loaded first. */
 export { x509 };
-
-const ECDSA_WITH_SHA256 = '1.2.840.10045.4.3.2';
 
 export interface CertificateFields {
   /** Attributes by short name, such as `[{ CN: ['kbm'] }]`. Values are text and are never parsed. */
@@ -20,12 +19,14 @@ export interface CertificateFields {
   notBefore: Date;
   notAfter: Date;
   extensions?: x509.Extension[];
-  /** Returns a DER ECDSA signature over the SHA-256 of `data`. A callback, so that a card can be the issuer. */
+  /** ECDSA with SHA-256 by default. */
+  algorithm?: asn.AlgorithmIdentifier;
+  /** Returns the signature of `data`, in DER for ECDSA. A callback, so that a card can be the issuer. */
   sign: (data: Buffer) => Promise<Buffer> | Buffer;
   random?: Random;
 }
 
-function toAsnName(attributes: x509.JsonName): asn.Name {
+export function toAsnName(attributes: x509.JsonName): asn.Name {
   // Plain strings would have escapes and a leading # interpreted.
   const literal = attributes.map((attribute) =>
     Object.fromEntries(
@@ -34,6 +35,9 @@ function toAsnName(attributes: x509.JsonName): asn.Name {
   );
   return AsnConvert.parse(new x509.Name(literal).toArrayBuffer(), asn.Name);
 }
+
+export const toAsnKey = (publicKey: KeyObject) =>
+  AsnConvert.parse(publicKey.export({ type: 'spki', format: 'der' }), asn.SubjectPublicKeyInfo);
 
 /** For a public or a private key. */
 export function keyIdentifier(key: KeyObject): Promise<x509.SubjectKeyIdentifierExtension> {
@@ -46,7 +50,7 @@ export async function buildCertificate(fields: CertificateFields): Promise<Buffe
   const serial = (fields.random ?? randomBytes)(16);
   // Positive, and with no leading zero to strip.
   serial.writeUInt8((serial.readUInt8(0) & 0x3f) | 0x40, 0);
-  const algorithm = new asn.AlgorithmIdentifier({ algorithm: ECDSA_WITH_SHA256 });
+  const algorithm = fields.algorithm ?? ecdsaWithSHA256;
   const subject = toAsnName(fields.subject);
   const extensions = (fields.extensions ?? []).map(({ rawData }) => AsnConvert.parse(rawData, asn.Extension));
   const tbsCertificate = new asn.TBSCertificate({
@@ -56,10 +60,7 @@ export async function buildCertificate(fields: CertificateFields): Promise<Buffe
     issuer: fields.issuer ? AsnConvert.parse(fields.issuer.toArrayBuffer(), asn.Name) : subject,
     validity: new asn.Validity({ notBefore: fields.notBefore, notAfter: fields.notAfter }),
     subject,
-    subjectPublicKeyInfo: AsnConvert.parse(
-      fields.publicKey.export({ type: 'spki', format: 'der' }),
-      asn.SubjectPublicKeyInfo,
-    ),
+    subjectPublicKeyInfo: toAsnKey(fields.publicKey),
     extensions: extensions.length > 0 ? new asn.Extensions(extensions) : undefined,
   });
   const signature = await fields.sign(Buffer.from(AsnConvert.serialize(tbsCertificate)));

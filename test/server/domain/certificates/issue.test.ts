@@ -2,7 +2,7 @@ import { createPrivateKey, randomBytes, randomUUID, sign, X509Certificate } from
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, it } from 'vitest';
-import { formatCsr } from '../../../../src/agent/certificate/der.js';
+import { formatCsr } from '../../../../src/agent/certificate/csr.js';
 import { KbmapiClient } from '../../../../src/client/client.js';
 import { renewalText } from '../../../../src/protocol/node-certificate.js';
 import { backUp } from '../../../../src/server/admin/backup.js';
