@@ -6,6 +6,8 @@ import {
   timingSafeEqual,
   verify,
 } from 'node:crypto';
+import { ECDSASigValue } from '@peculiar/asn1-ecc';
+import { AsnConvert } from '@peculiar/asn1-schema';
 import { KbmError } from '../common/errors.js';
 import {
   headerValue,
@@ -118,10 +120,11 @@ function hmacMatches({ text, signature }: Signed, hash: string, secret: Uint8Arr
 
 /** The r of what looks like a DER ECDSA signature. */
 function ecdsaR(signature: Buffer): Buffer | undefined {
-  const tagAt = signature[1] === 0x81 ? 3 : 2;
-  const end = tagAt + 2 + (signature[tagAt + 1] ?? 0);
-  const looksRight = signature[0] === 0x30 && signature[tagAt] === 2 && signature[end] === 2;
-  return looksRight ? signature.subarray(tagAt + 2, end) : undefined;
+  try {
+    return Buffer.from(AsnConvert.parse(signature, ECDSASigValue).r);
+  } catch {
+    return undefined;
+  }
 }
 
 const replayId = (text: Buffer, unique: Buffer) =>
