@@ -6,7 +6,7 @@ import { ROOT } from '../support/needs.js';
 import { run, succeed } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';
 
-const manual = () => readFileSync(join(ROOT, 'docs/library.md'), 'utf8');
+const manual = () => readFileSync(join(ROOT, 'docs/reference/library.md'), 'utf8');
 
 /** Runs `source` as a program of a project that depends on the built package. */
 function asDependent(runner, source) {

@@ -6,7 +6,7 @@ import { describeNeeding } from '../support/needs.js';
 import { onEachEngine } from '../support/postgres.js';
 import { DEPLOYED_CLIENTS, startTritonReplay } from '../support/triton-replay.js';
 
-/** Our status where it is not the original's. docs/triton.md gives the reasons. */
+/** Our status where it is not the original's. docs/guides/triton.md gives the reasons. */
 const DIFFERENT = {
   1: 409, // No configuration yet.
   7: 200, // new-rtoken exists.

@@ -4,7 +4,7 @@ import { describeNeeding } from '../support/needs.js';
 import { onEachEngine } from '../support/postgres.js';
 import { DEPLOYED_CLIENTS, readRecording, startTritonReplay } from '../support/triton-replay.js';
 
-/** Our status where it is not the original's. docs/triton.md gives the reasons. */
+/** Our status where it is not the original's. docs/guides/triton.md gives the reasons. */
 const DIFFERENT = {
   66: 409, // The specification's status for a refused action.
   69: 409,

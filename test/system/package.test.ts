@@ -26,7 +26,7 @@ describeNeeding(['npm'], 'the package', () => {
       ...filesIn('systemd'),
       ...filesIn('smf'),
       'dist/piv/pcsc-helper.js',
-      'docs/install.md',
+      'docs/guides/install.md',
       'LICENSE',
     ];
     expect(needed.filter((path) => !packed.includes(path))).toEqual([]);

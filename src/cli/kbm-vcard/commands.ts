@@ -67,7 +67,11 @@ const CREATE_OPTIONS = {
     choices: Object.keys(MANAGEMENT_ALGORITHMS) as ManagementAlgorithm[],
     describe: 'Algorithm of the factory management key',
   },
-  quirk: { type: 'string', array: true, describe: 'NAME=VALUE, from docs/virtual-card.md; repeatable' },
+  quirk: {
+    type: 'string',
+    array: true,
+    describe: 'NAME=VALUE, from docs/reference/virtual-card.md; repeatable',
+  },
   json: jsonOption,
 } as const;
 
