@@ -20,7 +20,7 @@ export async function openDatabase(
   random: Random,
   { upgrade = true } = {},
 ): Promise<Database> {
-  const store = await openStore(settings.database);
+  const store = await openStore(settings.database, { readOnly: !upgrade });
   try {
     if ((await appliedMigrations(store, store.reader)).length === 0) {
       throw new KbmError('NotInitialised', `${store.name} holds no kbm data`, {

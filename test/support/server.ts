@@ -13,7 +13,7 @@ import { readSettings } from '../../src/server/settings.js';
 import { apiAt } from './api.js';
 import { afterFile } from './cleanup.js';
 import { newPostgresDatabase } from './postgres.js';
-import { start } from './processes.js';
+import { executable, start } from './processes.js';
 import { scratchFolder } from './scratch.js';
 
 function stopLater(stop) {
@@ -45,9 +45,14 @@ export async function readServerFolder(dir, operatorKey = undefined) {
 }
 
 /** A server's folder with an empty database. `operatorKey` is a private key. */
-export async function serverFolder({ engine = 'sqlite', operatorKey = undefined, clock = systemClock } = {}) {
+export async function serverFolder({
+  engine = 'sqlite',
+  database = undefined,
+  operatorKey = undefined,
+  clock = systemClock,
+} = {}) {
   const dir = join(scratchFolder(), 'server');
-  const flags = { database: engine === 'postgres' ? await newPostgresDatabase() : undefined };
+  const flags = { database: engine === 'postgres' ? await newPostgresDatabase() : database };
   await initServer({ dir, names: [], operatorKey, flags, clock, random: randomBytes });
   return readServerFolder(dir, operatorKey);
 }
@@ -84,15 +89,18 @@ export async function startReadyServer(options = {}) {
   return { ...server, configuration: await server.addConfiguration() };
 }
 
-/** The real `kbmapi serve`. `process` is as `start` returns it, and `stop` takes a signal. */
+/** The real `kbmapi serve`. `process` is as `start` returns it, and `stop` takes a signal.
+ * `under` is a command that runs it in its own place, such as `['prlimit', '--nofile=200']`. */
 export async function startServerProcess({
   folder,
   listen = 'https://127.0.0.1:0',
   env = {},
+  under = [],
   ...options
 } = {}) {
   folder ??= await serverFolder(options);
-  const process = start('kbmapi', ['serve', '--dir', folder.dir, '--listen', listen], { env });
+  const [name, ...args] = [...under, executable('kbmapi'), 'serve', '--dir', folder.dir, '--listen', listen];
+  const process = start(name, args, { env });
   const [, url] = await process.waitFor(/^listening on (\S+)\n/m);
   return { ...describeServer(folder, url, systemClock), process, stop: process.stop };
 }

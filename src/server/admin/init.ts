@@ -19,6 +19,7 @@ import { insertHead } from '../store/audit.js';
 import { changeSchema, migrate } from '../store/migrate.js';
 import { insertOperator, insertOperatorKey } from '../store/operators.js';
 import { isPostgresUrl, openStore } from '../store/open.js';
+import { filesOf } from '../store/sqlite-files.js';
 import type { Store } from '../store/store.js';
 import { certificateName, makeCertificates, newPrivateKey, privateKeyPem } from './certificates.js';
 
@@ -128,9 +129,7 @@ export async function initServer({
   };
   const files = new Map(Object.entries(inFolder).map(([name, text]) => [join(dir, name), text]));
   files.set(settings.masterKey, formatMasterKey(masterKey));
-  const sqliteFiles = isPostgresUrl(settings.database)
-    ? []
-    : ['', '-wal', '-shm'].map((end) => settings.database + end);
+  const sqliteFiles = isPostgresUrl(settings.database) ? [] : filesOf(settings.database);
   await refuseExisting([...files.keys(), ...sqliteFiles]);
   await mkdir(dir, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
     throw fileError('make the folder', dir, cause);

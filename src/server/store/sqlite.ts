@@ -1,4 +1,3 @@
-import { access, constants, writeFile } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import Sqlite from 'better-sqlite3';
 import {
@@ -11,9 +10,9 @@ import {
   sql,
 } from 'kysely';
 import { BoundedCache } from '../../common/bounded-cache.js';
-import { hasCode, KbmError, messageOf } from '../../common/errors.js';
-import { fileError } from '../../common/files.js';
-import type { Row, Store } from './store.js';
+import { hasCode } from '../../common/errors.js';
+import { cannotOpen, ensureFile, watchFiles } from './sqlite-files.js';
+import type { OpenOptions, Row, Store } from './store.js';
 import type { Db, Tables } from './tables.js';
 
 const CACHED_STATEMENTS = 300;
@@ -21,7 +20,7 @@ const LOCK_RETRY_MS = 5;
 const LOCK_ATTEMPTS = 12_000;
 const OPEN_TIMEOUT_MS = 5000;
 
-/** kysely wakes every waiter for the one connection at each release, so 10,000 queries at once took 14 s. */
+/** kysely wakes every waiter for the one connection at each release, which takes quadratic time in a boot storm. */
 class QueueingDriver extends SqliteDriver {
   #lastTurn = Promise.resolve();
   #endTurn: (() => void) | undefined;
@@ -43,7 +42,15 @@ class QueueingDriver extends SqliteDriver {
 
 /** Takes the write lock at the start, and waits for another process without stopping the event loop. */
 class WritingDriver extends QueueingDriver {
+  constructor(
+    database: SqliteDatabase,
+    private readonly requireUnmoved: () => void,
+  ) {
+    super({ database });
+  }
+
   override async beginTransaction(connection: DatabaseConnection): Promise<void> {
+    this.requireUnmoved();
     for (let attempt = 1; ; attempt++) {
       try {
         await connection.executeQuery(CompiledQuery.raw('begin immediate'));
@@ -56,17 +63,23 @@ class WritingDriver extends QueueingDriver {
     }
   }
 
+  /** A commit to a file that has been moved aside meanwhile must not be acknowledged. */
+  override async commitTransaction(connection: DatabaseConnection): Promise<void> {
+    await super.commitTransaction(connection);
+    this.requireUnmoved();
+  }
+
   /** After some failures, such as a full disk, SQLite has rolled back already. The first error is the one to keep. */
   override async rollbackTransaction(connection: DatabaseConnection): Promise<void> {
     await super.rollbackTransaction(connection).catch(() => undefined);
   }
 }
 
-function wrap(connection: Sqlite.Database, Driver: typeof SqliteDriver): Db {
+function wrap(connection: Sqlite.Database, drive: (database: SqliteDatabase) => SqliteDriver): Db {
   const statements = new BoundedCache(CACHED_STATEMENTS, (text) => connection.prepare(text));
   const database: SqliteDatabase = { prepare: (text) => statements.get(text), close: () => undefined };
   const dialect = new SqliteDialect({ database });
-  dialect.createDriver = () => new Driver({ database });
+  dialect.createDriver = () => drive(database);
   return new Kysely<Tables>({ dialect });
 }
 
@@ -83,28 +96,11 @@ function connect(path: string): Sqlite.Database {
     return connection;
   } catch (cause) {
     connection?.close();
-    throw new KbmError('DatabaseUnavailable', `cannot open the database ${path}: ${messageOf(cause)}`, {
-      hint: 'If it is damaged, move it aside and run "kbmapi restore".',
-      cause,
-    });
+    throw cannotOpen(path, cause);
   }
 }
 
-/** SQLite would make the file readable by everyone, and gives its journal the same mode. */
-async function ensureFile(path: string, create: boolean): Promise<void> {
-  try {
-    // Never open an existing one: closing it would drop the locks that SQLite holds in this process.
-    if (create) await writeFile(path, '', { flag: 'wx', mode: 0o600 });
-    else await access(path, constants.R_OK | constants.W_OK);
-  } catch (cause) {
-    if (hasCode(cause, 'EEXIST')) return;
-    const { code, message } = fileError('open the database', path, cause);
-    const hint = 'Check the "database" setting, or bring the database back with "kbmapi restore".';
-    throw new KbmError(code, message, { hint, cause });
-  }
-}
-
-export async function openSqlite(path: string, create: boolean): Promise<Store> {
+export async function openSqlite(path: string, { create = false }: OpenOptions): Promise<Store> {
   await ensureFile(path, create);
   const writing = connect(path);
   writing.pragma('busy_timeout = 0');
@@ -113,12 +109,14 @@ export async function openSqlite(path: string, create: boolean): Promise<Store> 
   const reading = connect(path);
   // Every commit empties it, so the usual 16 MB would hold memory and save nothing.
   reading.pragma('cache_size = -2000');
-  const reader = wrap(reading, QueueingDriver);
+  const reader = wrap(reading, (database) => new QueueingDriver({ database }));
+  const requireUnmoved = watchFiles(path);
   return {
     engine: 'sqlite',
     name: path,
     reader,
-    writer: wrap(writing, WritingDriver),
+    keyReader: reader,
+    writer: wrap(writing, (database) => new WritingDriver(database, requireUnmoved)),
     async tableNames(db) {
       const query = sql<{ name: string }>`
         select name from sqlite_master where type = 'table' and name not like 'sqlite%' order by rowid`;
@@ -130,6 +128,8 @@ export async function openSqlite(path: string, create: boolean): Promise<Store> 
         .selectFrom(sql<Row>`${sql.table(table)}`.as('t'))
         .selectAll()
         .stream(),
+    excludeReaders: () => Promise.resolve(),
+    risks: () => Promise.resolve([]),
     scrub() {
       writing.pragma(`busy_timeout = ${OPEN_TIMEOUT_MS}`);
       writing.pragma('wal_checkpoint(TRUNCATE)');

@@ -3,6 +3,13 @@ import type { Db, Tables } from './tables.js';
 
 export type Row = Record<string, string | number | null>;
 
+export interface OpenOptions {
+  /** Makes a SQLite file if there is none. */
+  create?: boolean;
+  /** Nothing will be written, so a PostgreSQL standby will do. */
+  readOnly?: boolean;
+}
+
 /** A database, and the little in which the two engines differ. */
 export interface Store {
   engine: 'sqlite' | 'postgres';
@@ -10,6 +17,8 @@ export interface Store {
   name: string;
   /** Sees only what has been committed, and never waits for a writer. */
   reader: Db;
+  /** As `reader`, kept for the one read that a PIN needs, so that it waits behind no other. */
+  keyReader: Db;
   /** For transactions that write. */
   writer: Db;
   /** In the order they were made. */
@@ -18,8 +27,13 @@ export interface Store {
   snapshot<T>(work: (db: Db) => Promise<T>): Promise<T>;
   /** Every row of a table, without holding them all in memory. `db` must be a transaction. */
   scan(db: Db, table: string): AsyncIterable<Row>;
+  /** Call it in a transaction that holds the write lock, before tables are altered or dropped. */
+  excludeReaders(db: Db): Promise<void>;
+  /** What in the engine's own settings can lose acknowledged writes or work, in words for the log. */
+  risks(): Promise<string[]>;
   /** Removes from the files what has been deleted or overwritten, as far as the engine can. */
   scrub(): Promise<void>;
+  /** What is still waiting for the database fails. */
   close(): Promise<void>;
 }
 

@@ -51,7 +51,7 @@ export class Credentials {
       const guids: string[] = [];
       const keys = lull().then(() => {
         if (this.#read?.guids === guids) this.#read = undefined;
-        return findAuthKeys(this.#services.store.reader, guids);
+        return findAuthKeys(this.#services.store.keyReader, guids);
       });
       this.#read = { guids, keys };
     }
