@@ -15,3 +15,15 @@ export function networkMatcher(networks: string[]): (address: string) => boolean
   }
   return (address) => isIP(address) !== 0 && list.check(address, familyOf(address));
 }
+
+/** Whom a limit counts against: an IPv4 address, or an IPv6 network of 64 bits, all of which one machine can use. */
+export function sourceOf(address: string): string {
+  const plain = address.replace(/^::ffff:(?=\d+\.)|%.*/g, '');
+  if (!plain.includes(':')) return plain;
+  const [start = [], end = []] = plain
+    .toLowerCase()
+    .split('::')
+    .map((half) => half.split(':').filter(Boolean));
+  const groups = [...start, ...Array<string>(Math.max(0, 8 - start.length - end.length)).fill('0'), ...end];
+  return `${groups.slice(0, 4).join(':')}::/64`;
+}

@@ -20,6 +20,9 @@ import {
 } from './signature.js';
 import { parseSignatureHeader } from './signature-header.js';
 
+/** How far a signed date may be from the server's clock. */
+export const MAX_SKEW_MS = 300_000;
+
 /** A request's signature and what it covers. It proves nothing until `verifySignature` accepts it. */
 export interface SignedRequest {
   keyId: string;

@@ -9,7 +9,7 @@ import { resealAll } from '../domain/ledger/sealed.js';
 import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
-import { changeSchema, migrate } from '../store/migrate.js';
+import { changeSchema, excludeWriters, migrate } from '../store/migrate.js';
 import { openStore } from '../store/open.js';
 import type { Store } from '../store/store.js';
 import type { Db } from '../store/tables.js';
@@ -25,6 +25,7 @@ import {
   readLines,
 } from './backup-file.js';
 import { keepStricterPolicies, readPolicies } from './kept-policies.js';
+import { keepSignatures, readFreshSignatures } from './kept-signatures.js';
 import { type AdminOptions, retiredKeyPath } from './rotate-master-key.js';
 
 const ROWS_AT_ONCE = 200;
@@ -135,8 +136,12 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
       });
     }
     if (tables.length > 0) await request.confirmOverwrite(store.name);
-    const policies = await readPolicies(store.reader);
     return await changeSchema(store, async (db) => {
+      // What is kept is read once nothing can be added to it, and on another connection, where a failure is harmless.
+      if (tables.length > 0) await excludeWriters(store, db);
+      const policies = await readPolicies(store.reader);
+      const signatures = await readFreshSignatures(store.reader, options.clock.now());
+      if (tables.length > 0) await store.excludeReaders(db);
       await dropTables(store, db);
       await migrate(store, db, header.migrations);
       await load(db, readBody(path, from));
@@ -146,6 +151,7 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
       const change = new Change(db, openKeys(to, head), options.clock.now(), SERVER);
       change.record('server.restore', null, { backup_created: header.created });
       await expireOpenRequests(change);
+      await keepSignatures(change, signatures);
       const policiesKept = policies ? await keepStricterPolicies(options.settings, change, policies) : null;
       await appendAudit(db, change.keys, head, change.entries);
       return { created: header.created, cards: await countCards(db), keyId: to.keyId, policiesKept };

@@ -6,6 +6,7 @@ import { REQUEST_TARGET } from '../../protocol/signature.js';
 import {
   digestMatches,
   isStrict,
+  MAX_SKEW_MS,
   readSignature,
   type ReplayIdentity,
   type SignedRequest,
@@ -19,8 +20,6 @@ import { signatureRowId } from '../store/signatures.js';
 import { checkCoverage } from './authorize.js';
 import { addressOf, bodyOf, readPath } from './request.js';
 import type { Credential, Route } from './route.js';
-
-const MAX_SKEW_MS = 300_000;
 
 const SIGNERS: Partial<Record<Credential, string>> = {
   card: "the card's 9e key",

@@ -7,6 +7,7 @@ import { releasePolicy } from './migrations/004-release-policy.js';
 import { nodeCertificates } from './migrations/005-node-certificates.js';
 import { freedPlaces } from './migrations/006-freed-places.js';
 import { renewableCertificates } from './migrations/007-renewable-certificates.js';
+import { restoreTime } from './migrations/010-restore-time.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -19,6 +20,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '005-node-certificates': nodeCertificates,
   '006-freed-places': freedPlaces,
   '007-renewable-certificates': renewableCertificates,
+  '010-restore-time': restoreTime,
 };
 
 const SCHEMA_LOCK = 0x6b626d;
@@ -29,6 +31,11 @@ export function changeSchema<T>(store: Store, work: (db: Db) => Promise<T>): Pro
     if (store.engine === 'postgres') await sql`select pg_advisory_xact_lock(${SCHEMA_LOCK})`.execute(db);
     return work(db);
   });
+}
+
+/** As `lockHead`, for a database whose head may have lost its row. Reads go on. */
+export async function excludeWriters({ engine }: Store, db: Db): Promise<void> {
+  if (engine === 'postgres') await sql`lock table head in exclusive mode`.execute(db);
 }
 
 /** Empty for a database that has not been set up. */
@@ -49,6 +56,11 @@ export async function migrate(store: Store, db: Db, wanted = Object.keys(MIGRATI
   }
   if (applied.length === 0) await sql`create table migrations (name text primary key)`.execute(db);
   const missing = wanted.filter((name) => !applied.includes(name));
+  // Other servers may be running.
+  if (applied.length > 0 && missing.length > 0) {
+    await excludeWriters(store, db);
+    await store.excludeReaders(db);
+  }
   for (const name of missing) {
     const statements = MIGRATIONS[name]?.(store.engine).split(';') ?? [];
     for (const statement of statements.filter((text) => text.trim())) await sql.raw(statement).execute(db);

@@ -40,3 +40,9 @@ export async function deleteSignaturesBefore(db: Db, time: number, limit: number
   const result = await db.deleteFrom('spent_signatures').where('id', 'in', old).executeTakeFirst();
   return Number(result.numDeletedRows);
 }
+
+export const wasSignedBefore = ({ id }: SpentSignatureRow, time: number) => id < timePrefix(time);
+
+export function signaturesSince(db: Db, time: number): Promise<SpentSignatureRow[]> {
+  return db.selectFrom('spent_signatures').selectAll().where('id', '>=', timePrefix(time)).execute();
+}

@@ -16,6 +16,8 @@ export interface HeadRow {
   pruned_proof: string;
   master_key_id: string;
   sealed_audit_key: string;
+  /** When it was last restored. Signatures that were spent before then may have been forgotten. */
+  restored?: number | null;
 }
 
 export interface AuditRow {

@@ -4,7 +4,7 @@ import { sql } from 'kysely';
 import type { Clock } from '../../../common/clock.js';
 import { lockHead } from '../../store/audit.js';
 import { findCard, findCards } from '../../store/cards.js';
-import { spendSignatures } from '../../store/signatures.js';
+import { spendSignatures, wasSignedBefore } from '../../store/signatures.js';
 import type { Store } from '../../store/store.js';
 import type { CardRow, Db } from '../../store/tables.js';
 import { confirmOperator } from '../operators/permissions.js';
@@ -12,25 +12,22 @@ import type { Caller } from '../callers/caller.js';
 import { appendAudit, Change } from './change.js';
 import { badCredentials, notFound, unavailable } from '../errors.js';
 import type { MasterKeys } from './master-keys.js';
+import { type Job, WaitingLine } from './waiting-line.js';
 import { lull } from './lull.js';
 import { refuseIfLocked } from '../release/gate.js';
 
 const MAX_GROUP = 256;
-const MAX_WAITING = 50_000;
+/** A group's PINs wait for its changes, so it takes no further one after this. */
+const CHANGES_MS = 100;
 
-interface Job<Work> {
-  caller: Caller;
-  work: Work;
-  resolve: (value: unknown) => void;
-  reject: (error: unknown) => void;
-}
-
-type Admission = Job<(change: Change, card: CardRow | undefined) => unknown>;
-type Mutation = Job<(change: Change) => Promise<unknown>>;
+type Admit = (change: Change, card: CardRow | undefined) => unknown;
+type Mutate = (change: Change) => Promise<unknown>;
 
 /** What a group has done so far. Nobody hears of it before the commit. */
 interface Group {
   db: Db;
+  /** Signatures that are dated before this may have been spent and forgotten. */
+  restored: number;
   begin(caller: Caller): Change;
   kept: Change[];
   replies: (() => void)[];
@@ -49,7 +46,7 @@ async function confirmCaller({ db, caller, now }: Change): Promise<void> {
 }
 
 /** Two statements, however many requests there are. */
-async function admitAll(group: Group, jobs: Admission[]): Promise<void> {
+async function admitAll(group: Group, jobs: Job<Admit>[]): Promise<void> {
   const fresh = await spendSignatures(
     group.db,
     jobs.flatMap(({ caller }) => caller.signature ?? []),
@@ -62,6 +59,9 @@ async function admitAll(group: Group, jobs: Admission[]): Promise<void> {
     try {
       if (caller.signature && !fresh.has(caller.signature))
         throw badCredentials('the signature has been used before: sign each request afresh', 'Replayed');
+      // Not as a bad credential: a node whose clock is a little slow only has to try again.
+      if (caller.signature && wasSignedBefore(caller.signature, group.restored))
+        throw unavailable('the database was restored after the signed date: sign the request afresh');
       const card = 'guid' in caller ? cards.get(caller.guid) : undefined;
       confirmCard(caller, card);
       const change = group.begin(caller);
@@ -74,7 +74,7 @@ async function admitAll(group: Group, jobs: Admission[]): Promise<void> {
   }
 }
 
-async function mutate(group: Group, { caller, work, resolve, reject }: Mutation): Promise<void> {
+async function mutate(group: Group, { caller, work, resolve, reject }: Job<Mutate>): Promise<void> {
   await sql`savepoint change`.execute(group.db);
   try {
     const change = group.begin(caller);
@@ -99,8 +99,8 @@ export class Ledger {
   readonly #store: Store;
   readonly #masterKeys: MasterKeys;
   readonly #clock: Clock;
-  readonly #admissions: Admission[] = [];
-  readonly #mutations: Mutation[] = [];
+  readonly #admissions = new WaitingLine<Admit>();
+  readonly #mutations = new WaitingLine<Mutate>();
   readonly #listeners: (() => void)[] = [];
   #draining: Promise<void> | undefined;
 
@@ -136,37 +136,55 @@ export class Ledger {
     await this.#draining;
   }
 
-  #enqueue<Work>(queue: Job<Work>[], caller: Caller, work: Work): Promise<unknown> {
-    if (queue.length >= MAX_WAITING) return Promise.reject(unavailable('the server is overloaded'));
-    return new Promise((resolve, reject) => {
-      queue.push({ caller, work, resolve, reject });
-      this.#draining ??= this.#drain();
-    });
+  get isBusy(): boolean {
+    return this.#draining !== undefined;
+  }
+
+  #enqueue<Work>(line: WaitingLine<Work>, caller: Caller, work: Work): Promise<unknown> {
+    const outcome = line.join(caller, work);
+    this.#draining ??= this.#drain();
+    return outcome;
   }
 
   async #drain(): Promise<void> {
     do {
-      if (Math.max(this.#admissions.length, this.#mutations.length) < MAX_GROUP) await lull();
+      if (Math.max(this.#admissions.size, this.#mutations.size) < MAX_GROUP) await lull();
       // Lets newer requests reach the verifier's thread, which then has work while this one waits for the disk.
       await nextTurn();
-      await this.#commit(this.#admissions.splice(0, MAX_GROUP), this.#mutations.splice(0, MAX_GROUP));
-    } while (this.#admissions.length + this.#mutations.length > 0);
+      await this.#commit();
+    } while (this.#admissions.size + this.#mutations.size > 0);
     this.#draining = undefined;
   }
 
-  async #commit(admissions: Admission[], mutations: Mutation[]): Promise<void> {
+  /** Changes go first, so that a lock stops the PIN releases that were queued with it. */
+  async #fill(group: Group, taken: Job<unknown>[]): Promise<void> {
+    const ends = performance.now() + CHANGES_MS;
+    for (const job of this.#mutations.take(MAX_GROUP)) {
+      taken.push(job);
+      await mutate(group, job);
+      if (performance.now() >= ends) break;
+    }
+    if (group.kept.some((change) => change.entries.length > 0)) group.replies.push(...this.#listeners);
+    const admissions = [...this.#admissions.take(MAX_GROUP)];
+    taken.push(...admissions);
+    await admitAll(group, admissions);
+  }
+
+  /** Jobs stay in line until the lock is held, so that one whose time runs out has surely changed nothing. */
+  async #commit(): Promise<void> {
     const replies: Group['replies'] = [];
+    const taken: Job<unknown>[] = [];
     const progress = { committing: false };
     try {
       await this.#store.writer.transaction().execute(async (db) => {
         const head = await lockHead(this.#store, db);
         const keys = await this.#masterKeys.keysFor(head);
         const now = this.#clock.now();
-        const group: Group = { db, begin: (caller) => new Change(db, keys, now, caller), kept: [], replies };
-        // Changes go first, so that a lock stops the PIN releases that were queued with it.
-        for (const mutation of mutations) await mutate(group, mutation);
-        if (group.kept.some((change) => change.entries.length > 0)) replies.push(...this.#listeners);
-        await admitAll(group, admissions);
+        // A restore under a clock that was ahead must not turn every node away.
+        const restored = head.restored && head.restored <= now ? head.restored : 0;
+        const begin = (caller: Caller) => new Change(db, keys, now, caller);
+        const group: Group = { db, restored, begin, kept: [], replies };
+        await this.#fill(group, taken);
         const entries = group.kept.flatMap((change) => change.entries);
         await appendAudit(db, keys, head, entries);
         progress.committing = true;
@@ -176,7 +194,9 @@ export class Ledger {
       const error = progress.committing
         ? cause
         : unavailable('the server cannot write to its database', cause);
-      for (const { reject } of [...admissions, ...mutations]) reject(error);
+      // If the lock was not to be had, those in line had better try another server.
+      const failed = taken.length > 0 ? taken : [...this.#admissions.take(), ...this.#mutations.take()];
+      for (const { reject } of failed) reject(error);
       return;
     }
     for (const reply of replies) reply();

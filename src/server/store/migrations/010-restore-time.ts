@@ -1,0 +1,3 @@
+export const restoreTime = () => `
+  alter table head add column restored bigint;
+`;
