@@ -1,10 +1,15 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { readHead } from './store/audit.js';
 import { countCards } from './store/cards.js';
 import type { Db } from './store/tables.js';
 
+const PATIENCE_MS = 3000;
+
 export interface Metrics {
   registry: Registry;
+  dropped: Counter;
+  shed: Counter;
   observe(route: string, status: number, seconds: number): void;
 }
 
@@ -32,7 +37,8 @@ export function createMetrics(db: Db): Metrics {
       registers,
       async collect() {
         // The other metrics matter most when the database is down.
-        this.set(await read().catch(() => Number.NaN));
+        const late = sleep(PATIENCE_MS, Number.NaN, { ref: false });
+        this.set(await Promise.race([read().catch(() => Number.NaN), late]));
       },
     });
   gauge('kbmapi_cards', 'Registered cards.', () => countCards(db));
@@ -46,6 +52,16 @@ export function createMetrics(db: Db): Metrics {
   );
   return {
     registry,
+    dropped: new Counter({
+      name: 'kbmapi_connections_dropped_total',
+      help: 'Connections closed for being past a limit.',
+      registers,
+    }),
+    shed: new Counter({
+      name: 'kbmapi_requests_shed_total',
+      help: 'Requests refused with 503 to keep time and memory for PINs.',
+      registers,
+    }),
     observe(route, status, seconds) {
       requests.inc({ route, status });
       durations.observe({ route }, seconds);

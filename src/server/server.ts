@@ -1,4 +1,5 @@
 import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Random } from '../common/bytes.js';
 import type { Clock } from '../common/clock.js';
 import { explain, KbmError } from '../common/errors.js';
@@ -13,13 +14,17 @@ import { Driver } from './domain/rotation/driver.js';
 import { Pollers } from './domain/rotation/pollers.js';
 import type { Services } from './services.js';
 import { type App, buildApp } from './http/app.js';
+import { Connections } from './http/limits/connections.js';
 import { type Listener, listen } from './http/listen.js';
 import { ROUTES } from './http/routes.js';
 import { runJobs } from './jobs.js';
 import { createMetrics } from './metrics.js';
+import { Readiness } from './readiness.js';
 import type { Settings } from './settings.js';
 
 const HOUR_MS = 3_600_000;
+/** A little longer than requests in progress are given. */
+const LONGEST_STOP_MS = 12_000;
 
 export interface ServerOptions {
   settings: Settings;
@@ -63,6 +68,7 @@ async function openServices(options: ServerOptions, stopping: AbortSignal): Prom
     lockouts: new LockoutLog(core),
     pollers: new Pollers(core),
     driver: new Driver(core),
+    readiness: new Readiness(core),
   };
 }
 
@@ -77,21 +83,29 @@ export async function startServer(options: ServerOptions): Promise<RunningServer
   let app: App | undefined;
   let jobs: Promise<void> | undefined;
 
-  async function stop(): Promise<void> {
-    stopping.abort();
+  async function finishWork(): Promise<void> {
     await Promise.all(listeners.map((listener) => listener.close()));
     await Promise.all([app?.settle(), jobs]);
     await Promise.all([services.pollers.settle(), services.driver.settle()]);
     for (const refused of [services.refusals, services.lockouts])
       await refused.summarise().catch((error: unknown) => log.error(explain(error)));
     await services.ledger.settle();
+  }
+
+  async function stop(): Promise<void> {
+    stopping.abort();
+    const late = sleep(LONGEST_STOP_MS, 'late', { ref: false });
+    if (await Promise.race([finishWork(), late]))
+      log.warn('stopping without waiting longer for the database');
     await services.store.close();
   }
 
   try {
+    for (const risk of await services.store.risks()) log.warn(risk);
     app = await buildApp(services, ROUTES);
+    const connections = new Connections(services);
     for (const url of settings.listen) {
-      listeners.push(await listen(services, url, app.listener));
+      listeners.push(await listen(services, url, app.listener, connections));
       if (url.protocol === 'http:')
         log.warn(`port ${url.port || 80} has no TLS: a listener can read PINs there`);
     }

@@ -119,6 +119,7 @@ function settingsSpec(dir: string) {
     webhookSecretFile: { type: path, env: ['KBMAPI_WEBHOOK_SECRET_FILE'] },
     requestTimeout: { type: timeoutType, env: ['KBMAPI_REQUEST_TIMEOUT'], default: 30 },
     maxConnections: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS'], default: 30_000 },
+    maxConnectionsPerAddress: { type: integer(1, 1_000_000), env: ['KBMAPI_MAX_CONNECTIONS_PER_ADDRESS'] },
     logLevel: { type: oneOf<LogLevel>(...LOG_LEVELS), env: ['KBMAPI_LOG_LEVEL'], default: 'info' },
   };
 }

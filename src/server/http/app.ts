@@ -1,13 +1,20 @@
 import { randomUUID } from 'node:crypto';
 import type { RequestListener } from 'node:http';
 import fastify from 'fastify';
-import { networkMatcher } from '../../common/networks.js';
+import { networkMatcher, sourceOf } from '../../common/networks.js';
 import { hasCode } from '../../common/errors.js';
-import { notFound, Refusal } from '../domain/errors.js';
+import { notFound, Refusal, unavailable } from '../domain/errors.js';
 import type { Services } from '../services.js';
 import { Dispatcher } from './dispatch.js';
+import { Allowance } from './limits/allowance.js';
 import { MAX_BODY_BYTES } from './reply.js';
+import { addressOf } from './request.js';
 import type { Route } from './route.js';
+
+/** These cost no more than headers may, and are never turned away: an approval or a registration is among them. */
+const SMALL_BODY_BYTES = 16 * 1024;
+/** Of the larger ones that are in progress. */
+const BODY_BYTES = { each: 32 * 1024 * 1024, total: 128 * 1024 * 1024 };
 
 export interface App {
   listener: RequestListener;
@@ -40,6 +47,19 @@ export async function buildApp(services: Services, routes: Route[]): Promise<App
   // Signatures and checksums are of the bytes as they came.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('*', { parseAs: 'buffer' }, (_request, body, done) => done(null, body));
+  const bodies = new Allowance(BODY_BYTES);
+  app.addHook('onRequest', (request, reply, proceed) => {
+    const { 'content-length': length = 0, 'transfer-encoding': isChunked } = request.headers;
+    const bytes = isChunked ? MAX_BODY_BYTES : Math.min(Number(length), MAX_BODY_BYTES);
+    if (bytes <= SMALL_BODY_BYTES) return proceed();
+    const source = sourceOf(addressOf(request));
+    if (bodies.isUsedUp(source)) {
+      services.metrics.shed.inc();
+      return dispatcher.refuse(unavailable('too many request bodies are arriving at once'), request, reply);
+    }
+    reply.raw.once('close', bodies.hold(source, bytes));
+    proceed();
+  });
   app.setErrorHandler((error, request, reply) => dispatcher.refuse(unreadable(error), request, reply));
   app.setNotFoundHandler((request, reply) => dispatcher.refuse(notFound('the route'), request, reply));
 

@@ -1,4 +1,4 @@
-// The way of every request: headers, credential, replay check, role, input, code, handler, audit of a refusal, log.
+// The way of every request: headers, credential, replay check, role, input, code, turn, handler, audit of a refusal, log.
 import type { FastifyReply, FastifyRequest } from 'fastify';
 import { explain, KbmError } from '../../common/errors.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
@@ -9,9 +9,10 @@ import { LockedOut } from '../domain/release/gate.js';
 import type { Services } from '../services.js';
 import { CredentialCheck } from './authenticate.js';
 import { checkCode, checkRole } from './authorize.js';
+import { Lane, type Visitor } from './limits/lane.js';
 import { errorReply, refusalFor, send } from './reply.js';
 import { addressOf, checkHeaders, readInput, readPath } from './request.js';
-import type { Reply, Route } from './route.js';
+import type { Call, Reply, Route } from './route.js';
 
 const MAX_LOGGED_PATH = 200;
 
@@ -25,6 +26,14 @@ interface Exchange {
 
 const inputOf = (request: FastifyRequest, route: Route) => route.request && readInput(request, route.request);
 
+function visitorOf({ request, response }: Exchange, { address = 'unknown' }: Caller): Visitor {
+  return {
+    address,
+    hasLeft: () => response.writableEnded || !request.socket.writable,
+    onceDone: (listener) => (response.closed ? listener() : void response.once('close', listener)),
+  };
+}
+
 /** Only the message and the stack: a database error's other fields can quote a row. */
 function describeFailure(error: unknown): string {
   const cause = error instanceof Refusal && error.cause ? error.cause : error;
@@ -36,12 +45,14 @@ function describeFailure(error: unknown): string {
 export class Dispatcher {
   readonly #services: Services;
   readonly #credentialCheck: CredentialCheck;
+  readonly #lanes: Record<'data' | 'metrics', Lane>;
   readonly #waiting = new Set<AbortController>();
   readonly #running = new Set<Promise<void>>();
 
   constructor(services: Services) {
     this.#services = services;
     this.#credentialCheck = new CredentialCheck(services);
+    this.#lanes = { data: new Lane(services), metrics: new Lane(services) };
     services.stopping.addEventListener('abort', () => {
       for (const controller of this.#waiting) controller.abort();
     });
@@ -95,7 +106,8 @@ export class Dispatcher {
     // Before the code, so that a slip in the input does not use one up.
     const input = newCard ?? inputOf(request, route);
     const caller = await checkCode(services.ledger, request, route, signer);
-    return route.handle({
+    const visitor = visitorOf(exchange, caller);
+    const call: Call<unknown> = {
       services,
       caller,
       guid,
@@ -104,7 +116,11 @@ export class Dispatcher {
       input,
       change: (work) => services.ledger.change(caller, work),
       signal: () => this.#signal(exchange),
-    });
+      hasLeft: visitor.hasLeft,
+      inTurn: (work) => this.#lanes.data.inTurn(visitor, work),
+    };
+    if (!route.credentials.includes('public') || route.lane === 'none') return route.handle(call);
+    return this.#lanes[route.lane ?? 'data'].answer(visitor, () => route.handle(call));
   }
 
   #signal({ response }: Exchange): AbortSignal {

@@ -11,6 +11,7 @@ import { readPrivateKey } from '../../common/crypto/key-files.js';
 import { Refusal } from '../domain/errors.js';
 import type { Uses } from '../domain/uses.js';
 import type { Settings } from '../settings.js';
+import type { Connections } from './limits/connections.js';
 import { errorReply, render } from './reply.js';
 
 const MAX_HEADER_BYTES = 16 * 1024;
@@ -87,7 +88,6 @@ async function createServer({ settings }: Uses<'settings'>, url: URL, listener: 
           // No node resumes a session, and the key that seals tickets would last as long as the process.
           secureOptions: constants.SSL_OP_NO_TICKET,
         });
-  server.maxConnections = settings.maxConnections;
   server.timeout = timeout;
   return server.on('request', (request, response) => {
     // Silence is the client's fault only while it has something to send or to read. A handler may be waiting.
@@ -110,8 +110,10 @@ export async function listen(
   services: Uses<'clock' | 'log' | 'settings'>,
   url: URL,
   listener: http.RequestListener,
+  connections: Connections,
 ): Promise<Listener> {
-  const server = await createServer(services, url, listener);
+  const server = await createServer(services, url, connections.oneAtATime(listener));
+  server.on('connection', (socket: Socket) => connections.admit(socket));
   // Node's own list leaves out connections that have not finished their handshake.
   const sockets = new Set<Duplex>();
   server.on('connection', (socket: Duplex) =>

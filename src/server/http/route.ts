@@ -36,6 +36,10 @@ export interface Call<Input> {
   change: <T>(work: (change: Change) => Promise<T>) => Promise<T>;
   /** For a handler that waits. It aborts when the client leaves or the server stops. */
   signal: () => AbortSignal;
+  /** Whether a reply would reach nobody. Ask it before using up anything that the client would need again. */
+  hasLeft: () => boolean;
+  /** For what a public route does after its handler has returned, such as each read of a stream. */
+  inTurn: <T>(work: () => Promise<T>) => Promise<T>;
 }
 
 export interface Reply {
@@ -78,6 +82,11 @@ export interface Route<Input = unknown> {
   admitsItself?: true;
   /** The signature must cover the target and the body, even without `strictSignatures`. */
   strictSignature?: true;
+  /**
+   * Public routes take turns in one lane, behind PINs. `none` is for one that costs no more than refusing it would.
+   * `metrics` is a second lane, which moves while the first is flooded or waits for the database.
+   */
+  lane?: 'none' | 'metrics';
   /** Monitors call it every few seconds, so its successes are logged only at the debug level. */
   quiet?: true;
   handle(call: Call<Input>): Promise<Reply>;

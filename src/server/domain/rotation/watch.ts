@@ -16,6 +16,9 @@ const LAGGING_IN_PROGRESS = 10;
 const LAGGING_AT_END = 1000;
 const NODES_AT_ONCE = 500;
 
+/** Runs a read when the server has time for it. */
+type InTurn = <T>(read: () => Promise<T>) => Promise<T>;
+
 export function transitionView(row: TransitionRow): Transition {
   const { name, state, concurrency, waiting, working, done, failed, silent } = row;
   return {
@@ -51,9 +54,14 @@ async function standing(db: Db, row: TransitionRow, limit: number) {
 }
 
 /** Advances `cursor`. Nodes that are merely waiting are left out. */
-async function* nodeEvents(db: Db, ordinal: number, cursor: { sequence: number; card: string }) {
+async function* nodeEvents(
+  db: Db,
+  ordinal: number,
+  cursor: { sequence: number; card: string },
+  inTurn: InTurn,
+) {
   for (let count = NODES_AT_ONCE; count === NODES_AT_ONCE; ) {
-    const nodes = await nodesChangedAfter(db, ordinal, cursor, NODES_AT_ONCE);
+    const nodes = await inTurn(() => nodesChangedAfter(db, ordinal, cursor, NODES_AT_ONCE));
     for (const node of nodes) {
       Object.assign(cursor, { sequence: node.sequence, card: node.card });
       if (countedAs(node.state) !== 'waiting') yield { event: 'NODE' as const, ...nodeView(node) };
@@ -62,7 +70,12 @@ async function* nodeEvents(db: Db, ordinal: number, cursor: { sequence: number; 
   }
 }
 
-async function* events({ store, clock }: Uses<'clock' | 'store'>, first: TransitionRow, signal: AbortSignal) {
+async function* events(
+  { store, clock }: Uses<'clock' | 'store'>,
+  first: TransitionRow,
+  signal: AbortSignal,
+  inTurn: InTurn,
+) {
   const db = store.reader;
   const cursor = { sequence: -1, card: '' };
   let row = first;
@@ -71,16 +84,16 @@ async function* events({ store, clock }: Uses<'clock' | 'store'>, first: Transit
     const text = JSON.stringify(row);
     if (text !== shown.text || clock.now() - shown.time >= HEARTBEAT_MS) {
       shown = { text, time: clock.now() };
-      yield { event: 'PROGRESS' as const, ...(await standing(db, row, LAGGING_IN_PROGRESS)) };
-      yield* nodeEvents(db, row.ordinal, cursor);
+      yield { event: 'PROGRESS' as const, ...(await inTurn(() => standing(db, row, LAGGING_IN_PROGRESS))) };
+      yield* nodeEvents(db, row.ordinal, cursor, inTurn);
     }
     await clock.sleep(POLL_MS, signal).catch(() => undefined);
     if (signal.aborted) return;
     row = await getTransition(db, row.ordinal);
   }
-  if (first.state === 'running') yield* nodeEvents(db, row.ordinal, cursor);
+  if (first.state === 'running') yield* nodeEvents(db, row.ordinal, cursor, inTurn);
   const ok = row.state === 'finished' && notDone(row) === 0;
-  yield { event: 'END' as const, ok, ...(await standing(db, row, LAGGING_AT_END)) };
+  yield { event: 'END' as const, ok, ...(await inTurn(() => standing(db, row, LAGGING_AT_END))) };
 }
 
 /** For the public: a node's error can name its volumes. */
@@ -97,8 +110,9 @@ export async function watchTransition(
   configuration: ConfigurationRow,
   query: WatchQuery,
   signal: AbortSignal,
+  inTurn: InTurn,
 ): Promise<AsyncIterable<WatchEvent>> {
   const row = await latestTransition(services.store.reader, configuration, query);
   if (!row) throw notFound(`a matching transition of ${configuration.uuid}`);
-  return events(services, row, signal);
+  return events(services, row, signal, inTurn);
 }

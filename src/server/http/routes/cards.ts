@@ -10,7 +10,7 @@ import {
 import { errorSchema } from '../../../protocol/schemas/common.js';
 import { listCards, moveCard, type ReleasedPin, releasePin } from '../../domain/cards/cards.js';
 import { requireCard } from '../../domain/cards/require-card.js';
-import { notFound, Refusal } from '../../domain/errors.js';
+import { abandoned, notFound, Refusal } from '../../domain/errors.js';
 import { deleteCard } from '../../domain/cards/history.js';
 import { type Registration, registerCard, renewCard, replaceCard } from '../../domain/cards/registration.js';
 import { policyOf } from '../../domain/release/gate.js';
@@ -99,6 +99,8 @@ export const cardRoutes = [
     paths: ['/pivtokens/:guid'],
     credentials: ['public'],
     replies: { 200: cardSchema },
+    // A node may need it to boot.
+    lane: 'none',
     handle: async ({ services, guid }) => cardReply(cardView(await requireCard(services.store.reader, guid))),
   }),
   defineRoute({
@@ -109,12 +111,21 @@ export const cardRoutes = [
     credentials: ['card'],
     replies: { 200: cardWithPinSchema, 403: errorSchema },
     admitsItself: true,
-    async handle({ services, caller, change, guid }) {
+    async handle({ services, caller, change, guid, hasLeft }) {
+      // Throwing undoes the change, so a PIN that nobody waits for is not audited, and uses up no approval.
+      function requireListener<T>(outcome: T): T {
+        if (hasLeft()) throw abandoned(services.stopping);
+        return outcome;
+      }
       const released = await services.ledger.admit(caller, (tx, card) => {
         if (!card) throw notFound(`card ${guid}`);
-        return policyOf(services.settings, card) === 'auto' ? releasePin(tx, card) : undefined;
+        return policyOf(services.settings, card) === 'auto'
+          ? requireListener(releasePin(tx, card))
+          : undefined;
       });
-      const outcome = released ? { released } : await change((tx) => releaseIfApproved(services, tx, guid));
+      const outcome = released
+        ? { released }
+        : await change((tx) => releaseIfApproved(services, tx, guid).then(requireListener));
       if ('request' in outcome) return withheldReply(outcome.request, services.clock.now());
       return { headers: { Location: `/pivtokens/${guid}/pin` }, json: pinJson(outcome.released) };
     },

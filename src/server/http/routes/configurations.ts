@@ -90,12 +90,12 @@ export const configurationRoutes = [
     recognisesOperators: true,
     request: showConfigurationSchema,
     replies: { 200: configurationDetailSchema },
-    async handle({ services, caller, uuid, input, signal }) {
+    async handle({ services, caller, uuid, input, signal, inTurn }) {
       const row = await requireConfiguration(services.store.reader, uuid);
       if (!input.action) return { body: await describeConfiguration(services.store.reader, row) };
       const closed = signal();
       admitWatcher(caller.address, closed);
-      const events = await watchTransition(services, row, input, closed);
+      const events = await watchTransition(services, row, input, closed, inTurn);
       return { lines: caller.kind === 'operator' ? events : withoutErrors(events) };
     },
   }),

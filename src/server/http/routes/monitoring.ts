@@ -1,8 +1,6 @@
 import { z } from 'zod';
 import { VERSION } from '../../../common/package.js';
 import { type Health, healthSchema } from '../../../protocol/schemas/common.js';
-import { unavailable } from '../../domain/errors.js';
-import { readHead } from '../../store/audit.js';
 import { openApiDocument } from '../openapi.js';
 import { defineRoute, type Route } from '../route.js';
 
@@ -17,21 +15,19 @@ export function monitoringRoutes(allRoutes: () => Route[]): Route[] {
       name: 'Health',
       summary: 'Whether the process answers',
       paths: ['/health', '/ping'],
+      lane: 'none',
       replies: { 200: healthSchema },
       handle: () => Promise.resolve({ body: HEALTHY }),
     }),
     defineRoute({
       ...open,
       name: 'Readiness',
-      summary: 'Whether the server reaches its database, has the master key, and is not stopping',
+      summary: 'Whether a PIN can be released now',
       paths: ['/ready'],
+      lane: 'none',
       replies: { 200: healthSchema },
-      async handle({ services: { store, masterKeys, stopping } }) {
-        if (stopping.aborted) throw unavailable('the server is stopping');
-        const head = await readHead(store.reader).catch((cause: unknown) => {
-          throw unavailable('the server cannot reach its database', cause);
-        });
-        await masterKeys.keysFor(head);
+      async handle({ services }) {
+        await services.readiness.require();
         return { body: HEALTHY };
       },
     }),
@@ -40,6 +36,7 @@ export function monitoringRoutes(allRoutes: () => Route[]): Route[] {
       name: 'Metrics',
       summary: 'Metrics for Prometheus',
       paths: ['/metrics'],
+      lane: 'metrics',
       replies: { 200: 'text' },
       handle: async ({ services: { metrics } }) => ({
         headers: { 'Content-Type': metrics.registry.contentType },

@@ -1,0 +1,113 @@
+// Who may hold a connection, and how much may be asked on one at a time.
+import type { RequestListener } from 'node:http';
+import type { Socket } from 'node:net';
+import { networkMatcher, sourceOf } from '../../../common/networks.js';
+import { Tally } from '../../domain/audit/refusals.js';
+import type { Uses } from '../../domain/uses.js';
+
+/** For the database, the webhook, CNAPI and the server's own files. */
+const RESERVED_DESCRIPTORS = 128;
+const MAX_PIPELINED = 32;
+const LOG_EVERY_MS = 10_000;
+
+/** Node closes a connection that finds no descriptor, and tells nobody. So the limit must be met before that. */
+function descriptorsForConnections(): number {
+  // Or the report would look up the name of every peer.
+  const report = Object.assign(process.report, { excludeNetwork: true }).getReport();
+  const limit = Number(
+    (report as { userLimits?: { open_files?: { soft: unknown } } }).userLimits?.open_files?.soft,
+  );
+  return limit > 0 ? Math.max(limit - RESERVED_DESCRIPTORS, Math.floor(limit / 2)) : Infinity;
+}
+
+type ConnectionServices = Uses<'log' | 'metrics' | 'settings'>;
+
+export class Connections {
+  /** Oldest first. */
+  readonly #bySource = new Map<string, Set<Socket>>();
+  readonly #pipelined = new WeakMap<Socket, number>();
+  readonly #dropped = new Map<string, Tally>();
+  readonly #limits: { each: number; total: number };
+  readonly #isProxy: (address: string) => boolean;
+  #count = 0;
+
+  constructor(private readonly services: ConnectionServices) {
+    const { listen, maxConnections, maxConnectionsPerAddress, trustedProxies } = services.settings;
+    const total = Math.min(maxConnections * listen.length, descriptorsForConnections());
+    const most = Math.min(maxConnections, total);
+    if (most < maxConnections)
+      services.log.warn(`the limit on open files leaves room for ${most} connections, not ${maxConnections}`);
+    this.#limits = { each: maxConnectionsPerAddress ?? Math.ceil(most / 2), total };
+    this.#isProxy = networkMatcher(trustedProxies);
+  }
+
+  admit(socket: Socket): void {
+    const address = socket.remoteAddress ?? 'unknown';
+    const source = sourceOf(address);
+    const own = this.#bySource.get(source) ?? new Set();
+    if (own.size >= this.#limits.each && !this.#isProxy(address))
+      return this.#drop(socket, 'their address has maxConnectionsPerAddress open');
+    if (this.#count >= this.#limits.total && !this.#makeRoom(own.size))
+      return this.#drop(socket, 'the server has maxConnections open');
+    this.#bySource.set(source, own.add(socket));
+    this.#count++;
+    socket.once('close', () => this.#forget(source, socket));
+  }
+
+  /** Node would start all of a connection's pipelined requests at once, and keep every reply until its turn. */
+  oneAtATime(listener: RequestListener): RequestListener {
+    const count = (socket: Socket, step: number) => {
+      const waiting = (this.#pipelined.get(socket) ?? 0) + step;
+      this.#pipelined.set(socket, waiting);
+      return waiting;
+    };
+    return (request, response) => {
+      const { socket } = request;
+      if (socket.destroyed) return;
+      if (response.socket) return listener(request, response);
+      if (count(socket, 1) > MAX_PIPELINED) return this.#drop(socket, 'they pipelined too many requests');
+      response.once('socket', () => {
+        count(socket, -1);
+        // Node has yet to finish handing the connection over.
+        process.nextTick(listener, request, response);
+      });
+    };
+  }
+
+  /** The address that has the most gives up its oldest, so a few addresses cannot shut the others out. */
+  #makeRoom(newcomerHas: number): boolean {
+    let greediest = { source: '', sockets: new Set<Socket>() };
+    for (const [source, sockets] of this.#bySource)
+      if (sockets.size > greediest.sockets.size) greediest = { source, sockets };
+    const [oldest] = greediest.sockets;
+    if (!oldest || greediest.sockets.size <= newcomerHas + 1) return false;
+    this.#forget(greediest.source, oldest);
+    this.#drop(oldest, 'the server has maxConnections open');
+    return true;
+  }
+
+  #forget(source: string, socket: Socket): void {
+    const own = this.#bySource.get(source);
+    if (own?.delete(socket)) this.#count--;
+    if (own?.size === 0) this.#bySource.delete(source);
+  }
+
+  /** The first for each reason is logged at once, and those that follow are counted for a while. */
+  #drop(socket: Socket, why: string): void {
+    const counting = this.#dropped.get(why);
+    const tally = counting ?? new Tally();
+    tally.add(sourceOf(socket.remoteAddress ?? 'unknown'));
+    socket.destroy();
+    this.services.metrics.dropped.inc();
+    if (!counting) this.#report(why, tally);
+  }
+
+  #report(why: string, tally: Tally): void {
+    const { count, names: addresses } = tally.drain();
+    this.#dropped.delete(why);
+    if (count === 0) return;
+    this.services.log.warn({ count, addresses }, `dropped connections: ${why}`);
+    this.#dropped.set(why, tally);
+    setTimeout(() => this.#report(why, tally), LOG_EVERY_MS).unref();
+  }
+}
