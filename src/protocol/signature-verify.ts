@@ -121,8 +121,12 @@ function hmacMatches({ text, signature }: Signed, hash: string, secret: Uint8Arr
   return secret.length > 0 && expected.length === signature.length && timingSafeEqual(expected, signature);
 }
 
+/** That of P-521. The parser takes milliseconds over a few kilobytes, which a stranger may send. */
+const LONGEST_ECDSA_BYTES = 139;
+
 /** The r of what looks like a DER ECDSA signature. */
 function ecdsaR(signature: Buffer): Buffer | undefined {
+  if (signature.length > LONGEST_ECDSA_BYTES) return undefined;
   try {
     return Buffer.from(AsnConvert.parse(signature, ECDSASigValue).r);
   } catch {

@@ -237,3 +237,17 @@ describe('the Authorization header', () => {
   it('lets no keyId break out of its quotes', () =>
     expect(signed(hmacSigner('a",headers="date', SECRET))).rejects.toEqual(BAD_SIGNATURE));
 });
+
+it("does not parse a signature that is longer than any curve's", () => {
+  const integer = (length, fill) => Buffer.concat([Buffer.of(2, length), Buffer.alloc(length, fill)]);
+  const identity = (length, s) => {
+    const signature = Buffer.concat([
+      Buffer.of(0x30, 0x81, 2 * length + 4),
+      integer(length, 1),
+      integer(length, s),
+    ]);
+    return unverifiedIdentity({ text: Buffer.from('x'), covered: ['date'], signature }).id;
+  };
+  expect(identity(66, 1)).toEqual(identity(66, 2));
+  expect(identity(67, 1)).not.toEqual(identity(67, 2));
+});
