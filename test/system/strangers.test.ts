@@ -58,33 +58,29 @@ describe('lists of 1,000 cards', () => {
     const server = await serve();
     const flood = await connectMany(server, 400, STRANGER);
     for (const connection of flood) connection.ask('/pivtokens');
-    await server.process.waitFor(/too many are waiting/);
+    await server.process.waitFor(/too many unsigned requests are waiting/);
     await until(() => statusesOf(flood).length === 400);
     expect(new Set(statusesOf(flood))).toEqual(new Set([200, 503]));
     const refused = statusesOf(flood).filter((status) => status === 503).length;
     expect(await metricOf(server, 'kbmapi_requests_shed_total')).toBe(refused);
     expect(await server.ok('GET', '/pivtokens', { localAddress: STRANGER })).toHaveLength(1000);
   });
+});
 
-  it('are not piled up for an address that reads none of them', async () => {
-    const server = await serve({ env: { KBMAPI_REQUEST_TIMEOUT: '10m' } });
-    const deaf = [];
-    // The kernel takes the first few replies of each connection.
-    while (!server.process.output().includes('have yet to be read')) {
-      const served = () => server.process.output().split(`"address":"${STRANGER}"`).length;
-      const [connection, before] = [await connectTo(server, STRANGER), served()];
-      deaf.push(connection);
-      connection.socket.pause();
-      connection.ask(...lists(30));
-      await until(() => served() > before);
-      expect(deaf.length).toBeLessThan(500);
-    }
-    expect(await server.ok('GET', '/pivtokens', { localAddress: OTHER })).toHaveLength(1000);
-    hangUp(deaf);
-    await until(
-      async () => (await server.request('GET', '/pivtokens', { localAddress: STRANGER })).status === 200,
-    );
-  });
+it('piles up no replies for an address that reads none of them', async () => {
+  const server = await serve({ env: { KBMAPI_REQUEST_TIMEOUT: '10m' } });
+  const statusFrom = async (localAddress) =>
+    (await server.request('GET', '/pivtokens', { localAddress })).status;
+  // The kernel takes the first few replies of each connection.
+  const deaf = await connectMany(server, 40, STRANGER);
+  for (const { socket, ask } of deaf) {
+    socket.pause();
+    ask(...lists(30));
+  }
+  await server.process.waitFor(/too many replies have yet to be read/);
+  expect(await statusFrom(OTHER)).toBe(200);
+  hangUp(deaf);
+  await until(async () => (await statusFrom(STRANGER)) === 200);
 });
 
 it('takes no further large body from an address that is slow with many, but does take a registration', async () => {

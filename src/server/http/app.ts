@@ -3,10 +3,11 @@ import type { RequestListener } from 'node:http';
 import fastify from 'fastify';
 import { networkMatcher, sourceOf } from '../../common/networks.js';
 import { hasCode } from '../../common/errors.js';
-import { notFound, Refusal, unavailable } from '../domain/errors.js';
+import { notFound, Refusal } from '../domain/errors.js';
 import type { Services } from '../services.js';
 import { Dispatcher } from './dispatch.js';
 import { Allowance } from './limits/allowance.js';
+import { shed } from './limits/turns.js';
 import { MAX_BODY_BYTES } from './reply.js';
 import { addressOf } from './request.js';
 import type { Route } from './route.js';
@@ -53,10 +54,8 @@ export async function buildApp(services: Services, routes: Route[]): Promise<App
     const bytes = isChunked ? MAX_BODY_BYTES : Math.min(Number(length), MAX_BODY_BYTES);
     if (bytes <= SMALL_BODY_BYTES) return proceed();
     const source = sourceOf(addressOf(request));
-    if (bodies.isUsedUp(source)) {
-      services.metrics.shed.inc();
-      return dispatcher.refuse(unavailable('too many request bodies are arriving at once'), request, reply);
-    }
+    if (bodies.isUsedUp(source))
+      return dispatcher.refuse(shed(services, 'too many large bodies are arriving'), request, reply);
     reply.raw.once('close', bodies.hold(source, bytes));
     proceed();
   });

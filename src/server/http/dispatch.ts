@@ -9,12 +9,15 @@ import { LockedOut } from '../domain/release/gate.js';
 import type { Services } from '../services.js';
 import { CredentialCheck } from './authenticate.js';
 import { checkCode, checkRole } from './authorize.js';
-import { Lane, type Visitor } from './limits/lane.js';
+import { Lane } from './limits/lane.js';
+import { Turns, type Visitor } from './limits/turns.js';
 import { errorReply, refusalFor, send } from './reply.js';
 import { addressOf, checkHeaders, readInput, readPath } from './request.js';
 import type { Call, Reply, Route } from './route.js';
 
 const MAX_LOGGED_PATH = 200;
+/** Until its signature has been checked, every request is a stranger's. */
+const CHECKS = { atOnce: 128, waitSeconds: 30 };
 
 interface Exchange {
   request: FastifyRequest;
@@ -26,9 +29,9 @@ interface Exchange {
 
 const inputOf = (request: FastifyRequest, route: Route) => route.request && readInput(request, route.request);
 
-function visitorOf({ request, response }: Exchange, { address = 'unknown' }: Caller): Visitor {
+function visitorOf({ request, response }: Exchange): Visitor {
   return {
-    address,
+    address: addressOf(request),
     hasLeft: () => response.writableEnded || !request.socket.writable,
     onceDone: (listener) => (response.closed ? listener() : void response.once('close', listener)),
   };
@@ -45,6 +48,7 @@ function describeFailure(error: unknown): string {
 export class Dispatcher {
   readonly #services: Services;
   readonly #credentialCheck: CredentialCheck;
+  readonly #checks: Turns;
   readonly #lanes: Record<'data' | 'metrics', Lane>;
   readonly #waiting = new Set<AbortController>();
   readonly #running = new Set<Promise<void>>();
@@ -52,6 +56,7 @@ export class Dispatcher {
   constructor(services: Services) {
     this.#services = services;
     this.#credentialCheck = new CredentialCheck(services);
+    this.#checks = new Turns(services, CHECKS);
     this.#lanes = { data: new Lane(services), metrics: new Lane(services) };
     services.stopping.addEventListener('abort', () => {
       for (const controller of this.#waiting) controller.abort();
@@ -96,9 +101,8 @@ export class Dispatcher {
     const { request } = exchange;
     checkHeaders(request, Object.values(route.replies).includes('text'));
     const { guid, uuid, name } = readPath(request);
-    // Only here does input come before the credential: the key to check it with is in the body.
-    const newCard = route.credentials.includes('new-card') ? (inputOf(request, route) as NewCard) : undefined;
-    const signer = await this.#credentialCheck.authenticate(request, { route, guid, newCard });
+    const visitor = visitorOf(exchange);
+    const { signer, newCard } = await this.#identify(route, request, guid, visitor);
     const services = this.#services;
     exchange.caller = signer;
     if (signer.signature && !route.admitsItself) await services.ledger.admit(signer, () => undefined);
@@ -106,7 +110,6 @@ export class Dispatcher {
     // Before the code, so that a slip in the input does not use one up.
     const input = newCard ?? inputOf(request, route);
     const caller = await checkCode(services.ledger, request, route, signer);
-    const visitor = visitorOf(exchange, caller);
     const call: Call<unknown> = {
       services,
       caller,
@@ -121,6 +124,21 @@ export class Dispatcher {
     };
     if (!route.credentials.includes('public') || route.lane === 'none') return route.handle(call);
     return this.#lanes[route.lane ?? 'data'].answer(visitor, () => route.handle(call));
+  }
+
+  async #identify(route: Route, request: FastifyRequest, guid: string, visitor: Visitor) {
+    // A ping or a look at /ready must not wait behind checks that are waiting for the database.
+    const takesTurn = route.lane === undefined;
+    if (takesTurn) await this.#checks.enter(visitor);
+    try {
+      // Only here does input come before the credential: the key to check it with is in the body.
+      const newCard = route.credentials.includes('new-card')
+        ? (inputOf(request, route) as NewCard)
+        : undefined;
+      return { signer: await this.#credentialCheck.authenticate(request, { route, guid, newCard }), newCard };
+    } finally {
+      if (takesTurn) this.#checks.leave();
+    }
   }
 
   #signal({ response }: Exchange): AbortSignal {
