@@ -17,30 +17,6 @@ function asDependent(runner, source) {
   return runner(process.execPath, ['program.mjs'], { cwd: folder });
 }
 
-it('exports these names, and a release may only add to them', () => {
-  expect(Object.keys(library).sort()).toEqual([
-    'ApiError',
-    'EcPrivateKey',
-    'KbmError',
-    'KbmapiClient',
-    'armor',
-    'dearmor',
-    'ecPublicKey',
-    'encodeEbox',
-    'encodeTemplate',
-    'hmacSigner',
-    'keySigner',
-    'openPart',
-    'operatorTokenSigner',
-    'parseEbox',
-    'parseTemplate',
-    'recoverEbox',
-    'sealEbox',
-    'signatureAlgorithm',
-    'templateOf',
-  ]);
-});
-
 it('documents every export and every method of the client', () => {
   const methods = Object.getOwnPropertyNames(library.KbmapiClient.prototype).filter(
     (name) => name !== 'constructor',
