@@ -18,6 +18,7 @@ export interface Job {
 }
 
 export const JOBS: Job[] = [
+  { name: 'keep-time', everySeconds: 1, run: ({ timekeeper }) => timekeeper.tick() },
   { name: 'summarise-refusals', everySeconds: 60, run: ({ refusals }) => refusals.summarise() },
   { name: 'prune-signatures', everySeconds: 60, run: pruneSignatures },
   { name: 'prune-history', everySeconds: 60, run: pruneHistory },

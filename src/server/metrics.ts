@@ -14,7 +14,7 @@ export interface Metrics {
 }
 
 /** No label comes from a request's text, so no client can add series. */
-export function createMetrics(db: Db): Metrics {
+export function createMetrics(db: Db, isPruningHeld: () => boolean): Metrics {
   const registry = new Registry();
   const registers = [registry];
   const requests = new Counter({
@@ -46,6 +46,9 @@ export function createMetrics(db: Db): Metrics {
     'kbmapi_audit_sequence',
     'The number of the last audit record. It never falls but by a restore.',
     async () => (await readHead(db)).sequence,
+  );
+  gauge('kbmapi_pruning_held', '1 while this server prunes no records because its clock is in doubt.', () =>
+    Promise.resolve(Number(isPruningHeld())),
   );
   gauge('process_resident_memory_bytes', 'Resident memory.', () =>
     Promise.resolve(process.memoryUsage.rss()),

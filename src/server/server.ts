@@ -12,6 +12,7 @@ import { LockoutLog } from './domain/release/lockouts.js';
 import { readWebhook } from './domain/release/webhook.js';
 import { Driver } from './domain/rotation/driver.js';
 import { Pollers } from './domain/rotation/pollers.js';
+import { Timekeeper } from './domain/time/timekeeper.js';
 import type { Services } from './services.js';
 import { type App, buildApp } from './http/app.js';
 import { Connections } from './http/limits/connections.js';
@@ -49,12 +50,15 @@ async function openServices(options: ServerOptions, stopping: AbortSignal): Prom
   if (migrations.length > 0) log.info({ migrations }, 'migrated the database');
   const ledger = new Ledger(store, masterKeys, clock);
   const refusals = new RefusalLog(ledger, clock);
-  const metrics = createMetrics(store.reader);
+  const timekeeper = new Timekeeper({ clock, ledger, log, store });
+  await timekeeper.load();
+  const metrics = createMetrics(store.reader, () => timekeeper.reckon().isHeld);
   const core = {
     ...options,
     store,
     masterKeys,
     ledger,
+    timekeeper,
     refusals,
     metrics,
     attestationCas,

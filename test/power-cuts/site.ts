@@ -10,7 +10,7 @@ import { ROUTES } from '../../src/server/http/routes.js';
 import { startTestServer } from '../support/server.js';
 
 /** Every signed request adds to these, and no rule about cards or tokens reads them. */
-const LOGS = ['audit', 'head', 'spent_signatures'];
+const LOGS = ['audit', 'audit_spans', 'clocks', 'head', 'spent_signatures'];
 const LONGER_THAN_ANY_RUN = 2 ** 30;
 
 /** Background jobs, which are the first to sleep, stay asleep: they run when the test lets time pass. */
@@ -77,6 +77,13 @@ export async function startSite() {
   return {
     ...server,
     tables: tablesOf(db),
+    /** Putting the tables and the time back is no jump of the clock, though to the server it would look like one. */
+    trustClock() {
+      db.exec(
+        `delete from clocks; insert into clocks values (0, ${server.clock.time}, ${server.clock.time})`,
+      );
+      return server.services.timekeeper.load();
+    },
     /** The address for a node that has just started on `supply`. */
     urlFor(supply) {
       power = supply;

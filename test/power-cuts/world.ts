@@ -131,6 +131,7 @@ export async function createWorld() {
     },
 
     async passTime(milliseconds) {
+      await site.trustClock();
       site.clock.time += milliseconds;
       await site.runJobs('drive-transitions', 'prune-tokens', 'prune-history');
     },

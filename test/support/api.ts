@@ -102,6 +102,9 @@ export function apiAt({ url, ca, clock, operator }) {
       const reply = await ok('POST', '/pivtokens', { as: card.signer, body: card.body });
       return { ...card, token: reply.recovery_tokens[0] };
     },
+    /** The value of a metric that has no labels. */
+    metric: async (name) =>
+      Number(new RegExp(`^${name} (.*)$`, 'm').exec((await request('GET', '/metrics')).text)?.[1]),
     audit: (query = '') => ok('GET', `/audit?${query}`, { as: operator }),
   };
 }

@@ -27,11 +27,18 @@ function stopLater(stop) {
 
 /** Real time, which a test can move. Sleeping takes real time all the same. */
 export function movableClock() {
-  let offset = 0;
+  let [offset, passed] = [0, 0];
   return {
     now: () => Date.now() + offset,
+    uptime: () => Math.floor(performance.now() + passed),
     sleep: systemClock.sleep,
+    /** Time passes, and the server lives through it. */
     advance(milliseconds) {
+      offset += milliseconds;
+      passed += Math.max(0, milliseconds);
+    },
+    /** Somebody sets the clock, and no time passes. */
+    jump(milliseconds) {
       offset += milliseconds;
     },
   };
@@ -90,17 +97,19 @@ export async function startReadyServer(options = {}) {
 }
 
 /** The real `kbmapi serve`. `process` is as `start` returns it, and `stop` takes a signal.
- * `under` is a command that runs it in its own place, such as `['prlimit', '--nofile=200']`. */
+ * `under` is a command that runs it in its own place, such as `['prlimit', '--nofile=200']`.
+ * `clock` may be a `fakeClock`. */
 export async function startServerProcess({
   folder,
   listen = 'https://127.0.0.1:0',
   env = {},
   under = [],
+  clock = systemClock,
   ...options
 } = {}) {
   folder ??= await serverFolder(options);
   const [name, ...args] = [...under, executable('kbmapi'), 'serve', '--dir', folder.dir, '--listen', listen];
-  const process = start(name, args, { env });
+  const process = start(name, args, { env: { ...clock.env, ...env } });
   const [, url] = await process.waitFor(/^listening on (\S+)\n/m);
-  return { ...describeServer(folder, url, systemClock), process, stop: process.stop };
+  return { ...describeServer(folder, url, clock), process, stop: process.stop };
 }

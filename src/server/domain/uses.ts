@@ -8,6 +8,7 @@ import type { Store } from '../store/store.js';
 import type { Quota, RefusalLog } from './audit/refusals.js';
 import type { Ledger } from './ledger/ledger.js';
 import type { MasterKeys } from './ledger/master-keys.js';
+import type { Timekeeper } from './time/timekeeper.js';
 
 /** What the rules are given. None of these is built on the rules in its turn. */
 export interface CoreServices {
@@ -19,6 +20,7 @@ export interface CoreServices {
   store: Store;
   masterKeys: MasterKeys;
   ledger: Ledger;
+  timekeeper: Timekeeper;
   refusals: RefusalLog;
   /** Of new cards, by address. */
   registrations: Quota;

@@ -51,7 +51,7 @@ export interface Claim {
 }
 
 type CredentialCheckServices = Uses<
-  'clock' | 'log' | 'masterKeys' | 'refusals' | 'settings' | 'stopping' | 'store'
+  'clock' | 'log' | 'masterKeys' | 'refusals' | 'settings' | 'stopping' | 'store' | 'timekeeper'
 >;
 
 export class CredentialCheck {

@@ -7,8 +7,8 @@ import { normalizeCode } from '../../protocol/totp.js';
 import { forbidden, requireRole, requireSecondFactor } from '../domain/operators/permissions.js';
 import type { Caller, OperatorIdentity } from '../domain/callers/caller.js';
 import { badCredentials, Refusal } from '../domain/errors.js';
-import type { Ledger } from '../domain/ledger/ledger.js';
 import { spendCode } from '../domain/operators/second-factor.js';
+import type { Uses } from '../domain/uses.js';
 import { bodyOf } from './request.js';
 import type { Route } from './route.js';
 
@@ -41,7 +41,7 @@ export function checkRole(caller: Caller, route: Route): void {
  * The signature must have been spent already, or a replay would count as another wrong code.
  */
 export async function checkCode(
-  ledger: Ledger,
+  services: Uses<'ledger' | 'timekeeper'>,
   request: FastifyRequest,
   route: Route,
   caller: Caller,
@@ -55,7 +55,7 @@ export async function checkCode(
   }
   const code = normalizeCode(given);
   if (!code) throw new Refusal(400, 'InvalidHeader', `${CODE_HEADER} must be six digits`);
-  const refusal = await ledger.change(caller, (tx) => spendCode(tx, caller.name, code));
+  const refusal = await services.ledger.change(caller, (tx) => spendCode(services, tx, caller.name, code));
   if (refusal) throw refusal;
   return { ...caller, gaveCode: true };
 }

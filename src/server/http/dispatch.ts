@@ -109,7 +109,7 @@ export class Dispatcher {
     checkRole(signer, route);
     // Before the code, so that a slip in the input does not use one up.
     const input = newCard ?? inputOf(request, route);
-    const caller = await checkCode(services.ledger, request, route, signer);
+    const caller = await checkCode(services, request, route, signer);
     const call: Call<unknown> = {
       services,
       caller,

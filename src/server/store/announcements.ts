@@ -8,11 +8,23 @@ export async function saveAnnouncement(db: Db, row: AnnouncementRow): Promise<vo
     .execute();
 }
 
-export function dueAnnouncements(db: Db, now: number, limit: number): Promise<AnnouncementRow[]> {
+export interface Due {
+  now: number;
+  /** Nothing is rightly put off for longer, so what is due after this was dated by a wrong clock. */
+  latest: number;
+  mayRetry: boolean;
+}
+
+export function dueAnnouncements(
+  db: Db,
+  { now, latest, mayRetry }: Due,
+  limit: number,
+): Promise<AnnouncementRow[]> {
   return db
     .selectFrom('announcements')
     .selectAll()
-    .where('due', '<=', now)
+    .where((eb) => eb('due', '<=', now).or('due', '>', latest))
+    .$if(!mayRetry, (query) => query.where('attempts', '=', 0))
     .orderBy('due')
     .limit(limit)
     .execute();

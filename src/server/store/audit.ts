@@ -2,7 +2,7 @@ import type { ListAuditQuery } from '../../protocol/schemas/audit.js';
 import { type Page, readPage } from './paging.js';
 import { prepared } from './prepared.js';
 import type { Store } from './store.js';
-import type { AuditRow, Db, HeadRow } from './tables.js';
+import type { AuditRow, Db, HeadRow, Span } from './tables.js';
 
 /** Keeps a statement under both engines' limits on parameters. */
 const ROWS_PER_INSERT = 1000;
@@ -48,6 +48,24 @@ export async function appendAuditRows(
 export function auditRowsAfter(db: Db, sequence: number, limit: number): Promise<AuditRow[]> {
   const later = db.selectFrom('audit').selectAll().where('sequence', '>', sequence);
   return later.orderBy('sequence').limit(limit).execute();
+}
+
+/** The first record after `sequence` that bears a time before `time`, and whose span ended before `lived`. */
+export function nextOldAuditRow(
+  db: Db,
+  sequence: number,
+  { time, lived }: Omit<Span, 'since'>,
+): Promise<AuditRow | undefined> {
+  const spans = db.selectFrom('audit_spans').where('lived', '<', lived);
+  return db
+    .selectFrom('audit')
+    .selectAll()
+    .where('sequence', '>', sequence)
+    .where('sequence', '<=', spans.select('sequence').orderBy('since', 'desc').limit(1))
+    .where('time', '<', time)
+    .orderBy('sequence')
+    .limit(1)
+    .executeTakeFirst();
 }
 
 /** The lowest or highest sequence number that is stored. */

@@ -5,8 +5,9 @@ import type { Db, HistoryRow } from './tables.js';
 
 export type HistorySummaryRow = Omit<HistoryRow, 'sealed_record' | 'successor_token'>;
 
-/** Entries that are too old are left out here, so that it does not matter when pruning last ran. */
-const kept = (db: Db, since: number) => db.selectFrom('card_history').where('deleted', '>=', since);
+/** Entries that are too old are left out here, so that it does not matter when pruning last ran. `since` is a lived time. */
+const kept = (db: Db, since: number) =>
+  db.selectFrom('card_history').where((eb) => eb('dated', 'is', null).or('dated', '>=', since));
 
 const summaries = (db: Db, since: number) =>
   kept(db, since).select([
@@ -47,7 +48,12 @@ export function latestHistory(
   at?: [number, number],
 ): Promise<HistoryRow[]> {
   let query = kept(db, since).selectAll().where('guid', '=', guid);
-  if (at) query = query.where('deleted', '>=', at[0]).where('created', '<=', at[1]);
+  if (at) {
+    // Either end may be the later one, if the clock was put back in between.
+    query = query
+      .where((eb) => eb('deleted', '>=', at[0]).or('created', '>=', at[0]))
+      .where((eb) => eb('created', '<=', at[1]).or('deleted', '<=', at[1]));
+  }
   return query.orderBy('ordinal', 'desc').limit(2).execute();
 }
 
@@ -56,8 +62,8 @@ export async function closeReplacement(db: Db, guid: string): Promise<void> {
 }
 
 /** Returns how many went, which is at most `limit`. */
-export async function deleteHistoryBefore(db: Db, time: number, limit: number): Promise<number> {
-  const old = db.selectFrom('card_history').select('ordinal').where('deleted', '<', time).limit(limit);
+export async function deleteHistoryDatedBefore(db: Db, lived: number, limit: number): Promise<number> {
+  const old = db.selectFrom('card_history').select('ordinal').where('dated', '<', lived).limit(limit);
   const result = await db.deleteFrom('card_history').where('ordinal', 'in', old).executeTakeFirst();
   return Number(result.numDeletedRows);
 }

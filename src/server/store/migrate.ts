@@ -7,6 +7,7 @@ import { releasePolicy } from './migrations/004-release-policy.js';
 import { nodeCertificates } from './migrations/005-node-certificates.js';
 import { freedPlaces } from './migrations/006-freed-places.js';
 import { renewableCertificates } from './migrations/007-renewable-certificates.js';
+import { livedTime } from './migrations/009-lived-time.js';
 import { restoreTime } from './migrations/010-restore-time.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
@@ -20,6 +21,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '005-node-certificates': nodeCertificates,
   '006-freed-places': freedPlaces,
   '007-renewable-certificates': renewableCertificates,
+  '009-lived-time': livedTime,
   '010-restore-time': restoreTime,
 };
 

@@ -47,9 +47,15 @@ export function findCertificate(
 }
 
 /** Oldest first. */
-export async function issueTimesAfter(db: Db, guid: string, time: number): Promise<number[]> {
+export async function issueTimesBetween(
+  db: Db,
+  guid: string,
+  after: number,
+  last: number,
+): Promise<number[]> {
   const ofCard = db.selectFrom('node_certificates').select('issued').where('card', '=', guid);
-  return (await ofCard.where('issued', '>', time).orderBy('issued').execute()).map(({ issued }) => issued);
+  const recent = ofCard.where('issued', '>', after).where('issued', '<=', last);
+  return (await recent.orderBy('issued').execute()).map(({ issued }) => issued);
 }
 
 export async function insertCertificate(db: Db, certificate: NodeCertificateRow): Promise<void> {
@@ -62,6 +68,10 @@ export async function endRenewals(db: Db, guids: string[]): Promise<void> {
 
 export async function forgetApprovals(db: Db, guids: string[]): Promise<void> {
   await db.updateTable('vouches').set({ approved: 0 }).where('card', 'in', guids).execute();
+}
+
+export async function forgetApprovalsAfter(db: Db, time: number): Promise<void> {
+  await db.updateTable('vouches').set({ approved: 0 }).where('approved', '>', time).execute();
 }
 
 export async function deleteCertificatesExpiredBy(db: Db, guid: string, time: number): Promise<void> {

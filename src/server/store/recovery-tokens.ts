@@ -39,11 +39,12 @@ export async function deleteTokens(db: Db, guid: string, uuids: string[]): Promi
 }
 
 /** Returns how many went, which is at most `limit`. */
-export async function deleteTokensExpiredBefore(db: Db, time: number, limit: number): Promise<number> {
+export async function deleteTokensDatedBefore(db: Db, lived: number, limit: number): Promise<number> {
   const old = db
     .selectFrom('recovery_tokens')
     .select(['card', 'uuid'])
-    .where('expired', '<', time)
+    .where('expired', 'is not', null)
+    .where('dated', '<', lived)
     .limit(limit);
   const result = await db
     .deleteFrom('recovery_tokens')

@@ -1,9 +1,15 @@
+import { sql } from 'kysely';
 import type { ListRequestsQuery, RequestState } from '../../protocol/schemas/release.js';
+import { TOLERANCE_MS } from './clocks.js';
 import { type Page, readPage } from './paging.js';
 import type { Db, RequestRow } from './tables.js';
 
 /** A request in one of these lapses at its `expires`, whether or not the row says so yet. */
 export const OPEN_STATES: RequestState[] = ['PENDING', 'ACCEPTED'];
+
+/** One that was opened or decided at a time that has yet to come has lapsed too. */
+const hasLapsed = (now: number) =>
+  sql<boolean>`(expires <= ${now} or coalesce(decided, created) > ${now + TOLERANCE_MS})`;
 
 const all = (db: Db) => db.selectFrom('requests').selectAll();
 
@@ -25,17 +31,17 @@ export function listRequestRows(db: Db, filter: ListRequestsQuery, now: number):
   if (pivtoken) query = query.where('card', '=', pivtoken);
   if (state === 'EXPIRED') {
     query = query.where((eb) =>
-      eb('state', '=', state).or(eb('state', 'in', OPEN_STATES).and('expires', '<=', now)),
+      eb('state', '=', state).or(eb('state', 'in', OPEN_STATES).and(hasLapsed(now))),
     );
   } else if (state) {
     query = query.where('state', '=', state);
-    if (OPEN_STATES.includes(state)) query = query.where('expires', '>', now);
+    if (OPEN_STATES.includes(state)) query = query.where((eb) => eb.not(hasLapsed(now)));
   }
   return readPage(query, filter, { by: 'ordinal', numeric: true });
 }
 
 export function lapsedRequests(db: Db, now: number, limit: number): Promise<RequestRow[]> {
-  return all(db).where('state', 'in', OPEN_STATES).where('expires', '<=', now).limit(limit).execute();
+  return all(db).where('state', 'in', OPEN_STATES).where(hasLapsed(now)).limit(limit).execute();
 }
 
 export async function insertRequest(db: Db, request: RequestRow): Promise<void> {
@@ -55,7 +61,7 @@ export async function updateRequests(
 }
 
 /** Returns how many went, which is at most `limit`. */
-export async function deleteRequestsEndedBefore(db: Db, time: number, limit: number): Promise<number> {
-  const old = db.selectFrom('requests').select('id').where('expires', '<', time).limit(limit);
+export async function deleteRequestsDatedBefore(db: Db, lived: number, limit: number): Promise<number> {
+  const old = db.selectFrom('requests').select('id').where('dated', '<', lived).limit(limit);
   return Number((await db.deleteFrom('requests').where('id', 'in', old).executeTakeFirst()).numDeletedRows);
 }

@@ -35,8 +35,17 @@ export async function spendSignatures(db: Db, rows: SpentSignatureRow[]): Promis
 }
 
 /** Returns how many went, which is at most `limit`. */
-export async function deleteSignaturesBefore(db: Db, time: number, limit: number): Promise<number> {
-  const old = db.selectFrom('spent_signatures').select('id').where('id', '<', timePrefix(time)).limit(limit);
+export async function deleteSignaturesBetween(
+  db: Db,
+  { from, before }: { from: number; before: number },
+  limit: number,
+): Promise<number> {
+  const old = db
+    .selectFrom('spent_signatures')
+    .select('id')
+    .where('id', '>=', timePrefix(from))
+    .where('id', '<', timePrefix(before))
+    .limit(limit);
   const result = await db.deleteFrom('spent_signatures').where('id', 'in', old).executeTakeFirst();
   return Number(result.numDeletedRows);
 }

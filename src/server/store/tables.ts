@@ -1,5 +1,5 @@
 // Columns hold only text and whole numbers, so both engines and the backup format treat them alike.
-// Times are milliseconds since 1970, and booleans are 0 or 1.
+// Times are milliseconds since 1970, and booleans are 0 or 1. Lived times are on a scale of their own: see ClockRow.
 import type { Kysely } from 'kysely';
 import type { Role } from '../../protocol/roles.js';
 import type { Policy, RequestState } from '../../protocol/schemas/release.js';
@@ -31,6 +31,34 @@ export interface AuditRow {
   /** JSON. */
   detail: string;
   hash: string;
+}
+
+/** A clock that a server has shown. Lived time is the latest `seen`, and passes only while a server runs. */
+export interface ClockRow {
+  /** What the clock reads, less lived time. */
+  skew: number;
+  /** The lived time at which a server last showed it. */
+  seen: number;
+  /** The lived time at which it was last trusted. The latest of these marks the one that is trusted now. */
+  trusted?: number | null;
+}
+
+/** A stretch of lived time, from `since` to `lived`, at whose end the clock read `time`. */
+export interface Span {
+  since: number;
+  lived: number;
+  time: number;
+}
+
+/** The records after those of the span before, up to `sequence`, had been written by its end. */
+export interface AuditSpanRow extends Span {
+  sequence: number;
+}
+
+/** A row that is pruned some time after it has ended. */
+interface Dated {
+  /** When it ended, in lived time. It is set a little afterwards, and the row is kept until then. */
+  dated?: number | null;
 }
 
 export interface SpentSignatureRow {
@@ -126,7 +154,7 @@ export interface CardRow {
   key_id?: string | null;
 }
 
-export interface TokenRow {
+export interface TokenRow extends Dated {
   card: string;
   uuid: string;
   /** Counts up within one card. `created` can be supplied, so it does not tell which token is newest. */
@@ -141,7 +169,7 @@ export interface TokenRow {
   expired: number | null;
 }
 
-export interface HistoryRow {
+export interface HistoryRow extends Dated {
   ordinal: number;
   guid: string;
   cn_uuid: string;
@@ -262,7 +290,7 @@ export interface PolicyMarkRow {
   policy: Policy;
 }
 
-export interface RequestRow {
+export interface RequestRow extends Dated {
   id: string;
   ordinal: number;
   card: string;
@@ -293,6 +321,8 @@ export interface Tables {
   migrations: { name: string };
   head: HeadRow;
   audit: AuditRow;
+  audit_spans: AuditSpanRow;
+  clocks: ClockRow;
   spent_signatures: SpentSignatureRow;
   operators: OperatorRow;
   operator_keys: OperatorKeyRow;

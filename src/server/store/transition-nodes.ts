@@ -24,9 +24,18 @@ export async function deleteNode(db: Db, guid: string): Promise<void> {
   await db.deleteFrom('transition_nodes').where('card', '=', guid).execute();
 }
 
-/** Working nodes that were last heard of no later than `time`. */
-export function nodesHeardBefore(db: Db, time: number, limit: number): Promise<NodeRow[]> {
-  return all(db).where('heard', '<=', time).limit(limit).execute();
+/** The times that are not overdue. */
+export interface Recent {
+  after: number;
+  last: number;
+}
+
+/** Working nodes that were not heard of recently. */
+export function overdueNodes(db: Db, { after, last }: Recent, limit: number): Promise<NodeRow[]> {
+  return all(db)
+    .where((eb) => eb('heard', '<=', after).or('heard', '>', last))
+    .limit(limit)
+    .execute();
 }
 
 /** Whether a node has had no place yet. It may be off. */
@@ -43,10 +52,12 @@ export function nodesWithTasks(db: Db): Promise<NodeRow[]> {
 export function nodesToDispatch(
   db: Db,
   transition: number,
-  before: number,
+  { after, last }: Recent,
   limit: number,
 ): Promise<NodeRow[]> {
-  const due = all(db).where('transition', '=', transition).where('undispatched', '<=', before);
+  const due = all(db)
+    .where('transition', '=', transition)
+    .where((eb) => eb('undispatched', '<=', Math.max(0, after)).or('undispatched', '>', last));
   return due.orderBy('undispatched').limit(limit).execute();
 }
 

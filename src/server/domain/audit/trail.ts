@@ -6,11 +6,13 @@ import {
   auditRowsAfter,
   deleteAuditThrough,
   listAuditRows,
+  nextOldAuditRow,
   readHead,
   updateHead,
 } from '../../store/audit.js';
+import { auditSpansBefore, dateWithin, deleteAuditSpansThrough } from '../../store/dating.js';
 import { mapPage, type Page } from '../../store/paging.js';
-import type { AuditRow, Db, HeadRow } from '../../store/tables.js';
+import type { AuditRow, Db, HeadRow, Span } from '../../store/tables.js';
 import type { AuditChain } from './chain.js';
 import type { Change } from '../ledger/change.js';
 import type { Uses } from '../uses.js';
@@ -20,6 +22,7 @@ const ROWS_AT_ONCE = 1000;
 
 type Problem = NonNullable<AuditVerdict['problem']>;
 type Position = Pick<AuditRow, 'sequence' | 'hash'>;
+type Cutoff = Omit<Span, 'since'>;
 
 /** An edited record must still be listed. */
 function recordView(row: AuditRow): AuditRecord {
@@ -112,22 +115,47 @@ export async function verifyAudit(
   }
 }
 
-/** Removes old records, but only ones that verify: pruning must not hide an edit. Returns how many went. */
-export async function pruneAudit({ db, keys: { chain } }: Change, before: number, limit: number) {
+function refuseToPrune(problem: Problem | undefined): void {
+  if (!problem) return;
+  throw new KbmError('AuditBroken', `the audit trail is not being pruned: ${problem.message}`, {
+    hint: 'Run "kbmctl audit verify", and compare with a backup.',
+  });
+}
+
+/** The number of a later record that is old and sound, or 0. All before it are older, whatever time they bear. */
+async function oldSuccessor({ db, keys: { chain } }: Change, row: AuditRow, before: Cutoff): Promise<number> {
+  const later = await nextOldAuditRow(db, row.sequence, before);
+  if (!later) return 0;
+  const [previous = row] = await auditRowsAfter(db, later.sequence - 2, 1);
+  refuseToPrune(stepProblem(chain, previous, later));
+  return later.sequence;
+}
+
+/**
+ * Removes old records, but only ones that verify: pruning must not hide an edit. Returns how many went.
+ * They must be old by their time as well as by lived time, since only the first is part of the chain.
+ */
+export async function pruneAudit(change: Change, before: Cutoff, limit: number) {
+  const { db, keys } = change;
+  const { chain } = keys;
   const head = await readHead(db);
+  const spans = await auditSpansBefore(db, before.lived, limit);
   let at = startOf(head);
+  let oldThrough = 0;
   for (const row of await auditRowsAfter(db, at.sequence, limit)) {
-    if (row.time >= before) break;
-    const problem = startProblem(chain, head) ?? stepProblem(chain, at, row);
-    if (problem) {
-      throw new KbmError('AuditBroken', `the audit trail is not being pruned: ${problem.message}`, {
-        hint: 'Run "kbmctl audit verify", and compare with a backup.',
-      });
+    const span = spans.find(({ sequence }) => sequence >= row.sequence);
+    const hasAged = span !== undefined && dateWithin(span, row.time) < before.lived;
+    if (row.time >= before.time && row.sequence > oldThrough) {
+      if (hasAged) oldThrough = await oldSuccessor(change, row, before);
+      if (row.sequence > oldThrough) break;
     }
+    refuseToPrune(startProblem(chain, head) ?? stepProblem(chain, at, row));
+    if (!hasAged) break;
     at = row;
   }
   if (at.sequence === head.pruned_sequence) return 0;
   await deleteAuditThrough(db, at.sequence);
+  await deleteAuditSpansThrough(db, at.sequence);
   const pruned_proof = chain.prunedProof(at.sequence, at.hash);
   await updateHead(db, { pruned_sequence: at.sequence, pruned_hash: at.hash, pruned_proof });
   return at.sequence - head.pruned_sequence;

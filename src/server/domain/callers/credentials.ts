@@ -10,6 +10,7 @@ import {
 } from '../../../protocol/signature-verify.js';
 import { readHead } from '../../store/audit.js';
 import { findAuthKeys } from '../../store/cards.js';
+import { isAhead } from '../../store/clocks.js';
 import { findOperatorToken } from '../../store/operator-tokens.js';
 import { findOperatorKey, oldestOperatorKeys } from '../../store/operators.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
@@ -33,7 +34,9 @@ export interface Proof {
   replay: ReplayIdentity;
 }
 
-type CredentialsServices = Uses<'clock' | 'log' | 'masterKeys' | 'settings' | 'stopping' | 'store'>;
+type CredentialsServices = Uses<
+  'clock' | 'log' | 'masterKeys' | 'settings' | 'stopping' | 'store' | 'timekeeper'
+>;
 
 export class Credentials {
   readonly #services: CredentialsServices;
@@ -90,6 +93,10 @@ export class Credentials {
     const replay = verifySignature(signed, vault.open(bindings.operatorToken(row), row.sealed_secret));
     if (replay && row.expires <= clock.now())
       throw badCredentials(`the operator's token expired at ${new Date(row.expires).toISOString()}`);
+    if (replay && isAhead(row.created, clock.now()))
+      throw badCredentials(
+        "the operator's token was made at a time that the server's clock has yet to reach",
+      );
     return replay && { identity: tokenIdentity(row), replay };
   }
 

@@ -33,8 +33,9 @@ export interface CardRecord {
   configurations: ConfigurationRow[];
 }
 
-export const historyStart = ({ clock, settings }: Uses<'clock' | 'settings'>) =>
-  Math.floor(clock.now() - settings.historyDuration * 1000);
+/** In lived time. */
+export const historyStart = ({ timekeeper, settings }: Uses<'settings' | 'timekeeper'>) =>
+  Math.floor(timekeeper.reckon().lived - settings.historyDuration * 1000);
 
 export function openRecord(vault: Vault, entry: HistoryRow): CardRecord {
   return JSON.parse(vault.open(bindings.history(entry), entry.sealed_record).toString()) as CardRecord;
@@ -95,7 +96,7 @@ export async function deleteCard(change: Change, guid: string, comment = ''): Pr
 }
 
 /** The entry of a card that was last removed by a replacement which may still be retried. */
-export async function retriableReplacement(services: Uses<'clock' | 'settings'>, db: Db, guid: string) {
+export async function retriableReplacement(services: Uses<'settings' | 'timekeeper'>, db: Db, guid: string) {
   const [entry] = await latestHistory(db, historyStart(services), guid);
   return entry?.successor_token ? entry : undefined;
 }
@@ -104,7 +105,7 @@ const activeRange = ({ created, deleted }: Pick<HistoryRow, 'created' | 'deleted
   `[${isoTime(created)}, ${isoTime(deleted)}]`;
 
 export async function listHistory(
-  services: Uses<'clock' | 'settings' | 'store'>,
+  services: Uses<'settings' | 'store' | 'timekeeper'>,
   filter: ListHistoryQuery,
 ): Promise<Page<HistoryEntry>> {
   return mapPage(await listHistoryRows(services.store.reader, historyStart(services), filter), (entry) => ({
@@ -117,7 +118,7 @@ export async function listHistory(
 }
 
 async function chooseEntry(
-  services: Uses<'clock' | 'settings'>,
+  services: Uses<'settings' | 'timekeeper'>,
   db: Db,
   guid: string,
   timestamp?: string,
@@ -159,7 +160,7 @@ async function restoreConfigurations(change: Change, { configurations }: CardRec
 }
 
 export async function restoreCard(
-  services: Uses<'clock' | 'settings'>,
+  services: Uses<'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
   request: RestoreCardRequest,

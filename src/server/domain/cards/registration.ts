@@ -113,7 +113,7 @@ async function withSecrets(change: Change, card: CardRow, tokens: TokenRow[]): P
 
 /** The card with its unexpired tokens. The one to seal comes first, and is new if the last one was old. */
 export async function renewCard(
-  services: Uses<'random' | 'settings'>,
+  services: Uses<'random' | 'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
 ): Promise<CardWithTokens> {
@@ -129,7 +129,7 @@ export async function renewCard(
 
 /** A card that is known already keeps all that is stored about it, and above all its PIN. */
 export async function registerCard(
-  services: Uses<'attestationCas' | 'random' | 'registrations' | 'settings'>,
+  services: Uses<'attestationCas' | 'random' | 'registrations' | 'settings' | 'timekeeper'>,
   change: Change,
   input: NewCard,
 ): Promise<Registration> {
@@ -159,7 +159,7 @@ export async function registerCard(
  * that the sender is the same. One wrong PIN ends the retries, or they would be a way to guess it.
  */
 async function repeatReplacement(
-  services: Uses<'clock' | 'settings'>,
+  services: Uses<'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
   input: NewCard,
@@ -190,7 +190,7 @@ async function signingToken(change: Change, card: CardRow): Promise<TokenRow | u
 
 /** A refusal that is returned, and not thrown, comes with a change that must be kept. */
 export async function replaceCard(
-  services: Uses<'attestationCas' | 'clock' | 'random' | 'registrations' | 'settings'>,
+  services: Uses<'attestationCas' | 'random' | 'registrations' | 'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
   input: NewCard,

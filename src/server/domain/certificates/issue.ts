@@ -3,12 +3,13 @@ import { formatSshKey, parseSshKey, sshFingerprint } from '../../../common/crypt
 import { nodeName, renewalText } from '../../../protocol/node-certificate.js';
 import type { CertificateRequest, NodeCertificate } from '../../../protocol/schemas/node-certificates.js';
 import { readHead } from '../../store/audit.js';
+import { isAhead, TOLERANCE_MS } from '../../store/clocks.js';
 import {
   deleteCertificatesExpiredBy,
   findCertificate,
   findNodeCa,
   insertCertificate,
-  issueTimesAfter,
+  issueTimesBetween,
   updateVouch,
 } from '../../store/node-certificates.js';
 import type { Db, NodeCaRow, VouchRow } from '../../store/tables.js';
@@ -51,7 +52,8 @@ export async function publishedNodeCa(
 
 async function holdsCurrentKey({ db, now }: Moment, guid: string, { csr, renews }: CertificateRequest) {
   const current = renews && (await findCertificate(db, guid, renews.serial));
-  if (!current || current.renewable === 0 || current.expires <= now) return false;
+  if (!current || current.renewable === 0 || current.expires <= now || isAhead(current.issued, now))
+    return false;
   const key = parseSshKey(current.public_key);
   const hash = key.asymmetricKeyType === 'ed25519' ? null : 'sha256';
   return verify(hash, renewalText(csr), key, Buffer.from(renews.signature, 'base64'));
@@ -62,14 +64,14 @@ async function holdsCurrentKey({ db, now }: Moment, guid: string, { csr, renews 
  * A node that has stayed up since an operator let it in can show the key of its last certificate.
  */
 async function requireApproval(at: Moment, vouch: VouchRow, request: CertificateRequest): Promise<void> {
-  if (at.now - vouch.approved <= APPROVAL_MINUTES * 60_000) return;
+  if (at.now - vouch.approved <= APPROVAL_MINUTES * 60_000 && !isAhead(vouch.approved, at.now)) return;
   if (await holdsCurrentKey(at, vouch.card, request)) return;
   const message = `card ${vouch.card} has the policy "approval": without the key of a current certificate that was issued under it, it gets one only within ${APPROVAL_MINUTES} minutes of a vouch or an approved unlock`;
   throw new Refusal(403, 'NotAuthorized', message, { reason: 'NotVouched' });
 }
 
 async function limitRate({ db, now }: Moment, guid: string): Promise<void> {
-  const oldest = (await issueTimesAfter(db, guid, now - HOUR_MS)).at(-MAX_PER_HOUR);
+  const oldest = (await issueTimesBetween(db, guid, now - HOUR_MS, now + TOLERANCE_MS)).at(-MAX_PER_HOUR);
   if (oldest === undefined) return;
   const message = `card ${guid} has had ${MAX_PER_HOUR} certificates in an hour, and can have the next at ${isoTime(oldest + HOUR_MS)}`;
   throw new Refusal(429, 'RequestThrottled', message, { reason: 'TooManyCertificates' });
@@ -96,7 +98,7 @@ async function entitlement(
  * card is still entitled to that name under the lock, and only once the audit record is durable.
  */
 export async function issueCertificate(
-  services: Uses<'clock' | 'ledger' | 'masterKeys' | 'random' | 'settings' | 'store'>,
+  services: Uses<'clock' | 'ledger' | 'masterKeys' | 'random' | 'settings' | 'store' | 'timekeeper'>,
   caller: Caller,
   guid: string,
   request: CertificateRequest,
@@ -117,7 +119,7 @@ export async function issueCertificate(
   await ledger.change(caller, async (change) => {
     const { db } = change;
     const { vouch, isApproved } = await entitlement(services, change, guid, { ...request, cn_uuid });
-    await deleteCertificatesExpiredBy(db, guid, now - HOUR_MS);
+    await deleteCertificatesExpiredBy(db, guid, services.timekeeper.reckon().earliest - HOUR_MS);
     await insertCertificate(db, {
       serial,
       card: guid,

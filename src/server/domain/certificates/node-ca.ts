@@ -14,6 +14,8 @@ import { bindings } from '../ledger/sealed.js';
 import type { Vault } from '../ledger/vault.js';
 
 const CA_LIFETIME_MS = 50 * 365.25 * 86_400_000;
+/** Or a CA that was made while the clock read 1970 would have expired already. */
+const EARLIEST_START = Date.UTC(2026, 0, 1);
 
 const clientsOnly = () => new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.clientAuth]);
 
@@ -42,7 +44,7 @@ export async function ensureNodeCa(change: Change, random: Random): Promise<Node
     subject: [{ CN: [`kbm node CA ${identifier.keyId.slice(0, 8)}`] }],
     publicKey: createPublicKey(key),
     notBefore: new Date(0),
-    notAfter: new Date(change.now + CA_LIFETIME_MS),
+    notAfter: new Date(Math.max(change.now, EARLIEST_START) + CA_LIFETIME_MS),
     extensions: [
       new x509.BasicConstraintsExtension(true, 0, true),
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),

@@ -2,6 +2,7 @@
 import type { Operator, TotpOffer } from '../../../protocol/schemas/operators.js';
 import { encodeBase32, TOTP_SECRET_BYTES } from '../../../protocol/totp.js';
 import { deleteAuthenticator, findAuthenticator, saveAuthenticator } from '../../store/authenticators.js';
+import { isAhead } from '../../store/clocks.js';
 import { callingOperator, requireSelfOrAdmin } from './permissions.js';
 import type { Change } from '../ledger/change.js';
 import { invalid, Refusal } from '../errors.js';
@@ -27,13 +28,18 @@ export async function offerSecret({ random }: Uses<'random'>, tx: Change): Promi
 }
 
 /** The refusal of a wrong code is returned, so that the failure is committed. */
-export async function confirmOffer(tx: Change, code: string): Promise<Operator | Refusal> {
+export async function confirmOffer(
+  services: Uses<'timekeeper'>,
+  tx: Change,
+  code: string,
+): Promise<Operator | Refusal> {
   const operator = callingOperator(tx.caller).name;
   const row = await findAuthenticator(tx.db, operator);
-  if (!row?.sealed_offer || tx.now >= (row.offered ?? 0) + OFFER_MS)
+  const offered = row?.offered ?? 0;
+  if (!row?.sealed_offer || tx.now >= offered + OFFER_MS || isAhead(offered, tx.now))
     throw invalid('no new authenticator is waiting for its first code: run "kbmctl operator totp"');
   const secret = tx.keys.vault.open(bindings.authenticatorOffer(operator), row.sealed_offer);
-  const step = await judgeCode(tx, row, secret, code);
+  const step = await judgeCode(services, tx, row, secret, code);
   if (step instanceof Refusal) return step;
   await saveAuthenticator(tx.db, {
     operator,

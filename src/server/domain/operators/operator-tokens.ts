@@ -19,7 +19,7 @@ import {
 } from '../../store/operator-tokens.js';
 import { mapPage, type Page } from '../../store/paging.js';
 import type { OperatorTokenRow } from '../../store/tables.js';
-import { callingOperator, requireRole, requireSelfOrAdmin } from './permissions.js';
+import { callingOperator, isInForce, requireRole, requireSelfOrAdmin } from './permissions.js';
 import type { Caller } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import { invalid, notFound } from '../errors.js';
@@ -38,34 +38,35 @@ function view(row: Omit<OwnedToken, 'sealed_secret' | 'enrolled'>, now: number):
     comment: row.comment,
     created: isoTime(row.created),
     expires: isoTime(row.expires),
-    expired: row.expires <= now,
+    expired: !isInForce(row, now),
   };
 }
 
-/** Returns how many of the operator's tokens are left. */
+/** Returns the operator's tokens that are left. */
 export async function revokeTokensOf(
   tx: Change,
   operator: string,
   why: string,
   isChosen: (token: OperatorTokenRow) => boolean,
-): Promise<number> {
+): Promise<OperatorTokenRow[]> {
   const tokens = await tokensOfOperator(tx.db, operator);
   const uuids = tokens.filter(isChosen).map(({ uuid }) => uuid);
   await deleteOperatorTokens(tx.db, uuids);
   for (const uuid of uuids) tx.record('operator-token.revoke', operator, { uuid, why });
-  return tokens.length - uuids.length;
+  return tokens.filter((token) => !isChosen(token));
 }
 
 /** Always the caller's own, so that nobody acts under another's name. */
 export async function createOperatorToken(
-  { random }: Uses<'random'>,
+  { random, timekeeper }: Uses<'random' | 'timekeeper'>,
   tx: Change,
   { role, lifetime, comment }: z.output<typeof createOperatorTokenSchema>,
 ): Promise<IssuedOperatorToken> {
   const { name: operator, role: owner_role, fingerprint: made_with } = callingOperator(tx.caller);
   requireRole(tx.caller, role);
-  const live = await revokeTokensOf(tx, operator, 'expired', ({ expires }) => expires <= tx.now);
-  if (live >= MAX_TOKENS)
+  const { earliest } = timekeeper.reckon();
+  const left = await revokeTokensOf(tx, operator, 'expired', ({ expires }) => expires <= earliest);
+  if (left.filter(({ expires }) => expires > tx.now).length >= MAX_TOKENS)
     throw invalid(`an operator may have at most ${MAX_TOKENS} tokens: revoke one first`);
   const [uuid, secret] = [randomUUID(), random(OPERATOR_TOKEN_BYTES)];
   const row = {

@@ -1,6 +1,7 @@
 // What an operator may do. Callers of other kinds pass these checks: a route's credentials decide about them.
 import { isAtLeast, type Role, weakerRole } from '../../../protocol/roles.js';
 import type { ErrorReason } from '../../../protocol/schemas/common.js';
+import { isAhead } from '../../store/clocks.js';
 import { findOperatorToken, type OwnedToken } from '../../store/operator-tokens.js';
 import { findOperatorKey, type OperatorKey } from '../../store/operators.js';
 import type { Db } from '../../store/tables.js';
@@ -25,13 +26,17 @@ export function tokenIdentity(token: OwnedToken): OperatorIdentity {
   };
 }
 
+/** One that was made under a clock that was ahead would otherwise last longer by as much. */
+export const isInForce = ({ created, expires }: Pick<OwnedToken, 'created' | 'expires'>, now: number) =>
+  expires > now && !isAhead(created, now);
+
 async function presentIdentity(db: Db, { token, fingerprint }: OperatorIdentity, now: number) {
   if (token === undefined) {
     const key = await findOperatorKey(db, fingerprint);
     return key && keyIdentity(key);
   }
   const row = await findOperatorToken(db, token);
-  return row && row.expires > now ? tokenIdentity(row) : undefined;
+  return row && isInForce(row, now) ? tokenIdentity(row) : undefined;
 }
 
 /** Called under the write lock, so that the checks below can go by the caller alone. */

@@ -1,24 +1,35 @@
 // Checking codes. A refusal is returned and not thrown, so that the failure and its delay are committed.
-import { matchingStep } from '../../../protocol/totp.js';
+import { matchingStep, stepAt } from '../../../protocol/totp.js';
 import { findAuthenticator, saveAuthenticator } from '../../store/authenticators.js';
+import { isAhead, TOLERANCE_MS } from '../../store/clocks.js';
 import type { AuthenticatorRow } from '../../store/tables.js';
 import { forbidden } from './permissions.js';
 import type { Change } from '../ledger/change.js';
 import { Refusal } from '../errors.js';
 import { bindings } from '../ledger/sealed.js';
+import type { Uses } from '../uses.js';
 
 const LONGEST_DELAY_SECONDS = 86_400;
+const FAILURES_WHILE_OUTVOTED = 5;
 
 const delaySeconds = (failures: number) => Math.min(2 ** (failures - 1), LONGEST_DELAY_SECONDS);
 
 /** The step of a right code. During a delay no code is looked at, so waiting is the only way to another guess. */
 export async function judgeCode(
+  { timekeeper }: Uses<'timekeeper'>,
   tx: Change,
   row: AuthenticatorRow,
   secret: Buffer,
   code: string,
 ): Promise<number | Refusal> {
-  if (tx.now < row.delayed_until) {
+  // Servers whose clocks disagree do not see each other's delays, so a guesser could go back and forth.
+  if (row.failures >= FAILURES_WHILE_OUTVOTED && timekeeper.reckon().isOutvoted)
+    return forbidden(
+      "wrong codes were given, so none is accepted while this server's clock is in doubt",
+      'CodeDelayed',
+    );
+  const failed = row.delayed_until - delaySeconds(row.failures) * 1000;
+  if (tx.now < row.delayed_until && !isAhead(failed, tx.now)) {
     const seconds = Math.ceil((row.delayed_until - tx.now) / 1000);
     return forbidden(`a wrong code was given, so none is accepted for another ${seconds} s`, 'CodeDelayed');
   }
@@ -32,13 +43,21 @@ export async function judgeCode(
 }
 
 /** Uses up an enrolled operator's code, and every earlier one with it. */
-export async function spendCode(tx: Change, operator: string, code: string): Promise<Refusal | undefined> {
+export async function spendCode(
+  services: Uses<'timekeeper'>,
+  tx: Change,
+  operator: string,
+  code: string,
+): Promise<Refusal | undefined> {
   const row = await findAuthenticator(tx.db, operator);
   if (!row?.sealed_secret) return forbidden(`${operator} has no authenticator`);
   const secret = tx.keys.vault.open(bindings.authenticator(operator), row.sealed_secret);
-  const step = await judgeCode(tx, row, secret, code);
+  const step = await judgeCode(services, tx, row, secret, code);
   if (step instanceof Refusal) return step;
-  if (step <= row.used_step) return forbidden('the code has been used: wait for the next one', 'CodeUsed');
+  // A step that has yet to come was spent under a wrong clock, unless the wrong clock is this one.
+  const isVoid = row.used_step > stepAt(tx.now + TOLERANCE_MS) && !services.timekeeper.reckon().isHeld;
+  if (step <= row.used_step && !isVoid)
+    return forbidden('the code has been used: wait for the next one', 'CodeUsed');
   await saveAuthenticator(tx.db, { ...row, used_step: step, failures: 0, delayed_until: 0 });
   tx.record('totp.accept', operator);
   return undefined;

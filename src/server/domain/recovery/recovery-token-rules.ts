@@ -1,6 +1,7 @@
 // The life of a recovery token. The one on a node's disk must work until the node has reported a newer one active.
 import { recoveryTokenUuid } from '../../../protocol/identifiers.js';
 import type { RecoveryToken } from '../../../protocol/schemas/recovery-tokens.js';
+import { isAhead } from '../../store/clocks.js';
 import { findConfigurations } from '../../store/configurations.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { deleteTokens, insertToken, tokensOfCard, updateTokens } from '../../store/recovery-tokens.js';
@@ -77,9 +78,19 @@ export async function issueToken(
   return token;
 }
 
+/** When a token is too old to seal. A clock in doubt renews none, or two servers would renew each other's for ever. */
+export function renewalTime(
+  { settings, timekeeper }: Uses<'settings' | 'timekeeper'>,
+  { created }: TokenRow,
+  now: number,
+): number {
+  if (timekeeper.reckon().isHeld) return Infinity;
+  return isAhead(created, now) ? now : created + settings.recoveryTokenDuration * 1000 + 1;
+}
+
 /** The token that the node should seal for a configuration: its newest, or a new one if that is old or not `usable`. */
 export async function tokenToSeal(
-  services: Uses<'random' | 'settings'>,
+  services: Uses<'random' | 'settings' | 'timekeeper'>,
   change: Change,
   card: CardRow,
   configuration: string,
@@ -89,7 +100,7 @@ export async function tokenToSeal(
     (token) => isUnexpired(token) && token.configuration === configuration && !mayBeKnown(token),
   );
   const newest = tokens.at(-1);
-  const isYoung = newest && change.now - newest.created <= services.settings.recoveryTokenDuration * 1000;
+  const isYoung = newest && change.now < renewalTime(services, newest, change.now);
   if (!newest || (!(isYoung && usable(newest)) && tokens.filter(isPending).length < MAX_HELD))
     return issueToken(services, change, card, { configuration, state: 'held' });
   return newest;

@@ -4,6 +4,7 @@ import type {
   RecoveryToken,
   UpdateTokenRequest,
 } from '../../../protocol/schemas/recovery-tokens.js';
+import { isAhead } from '../../store/clocks.js';
 import { findConfiguration } from '../../store/configurations.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { deleteTokens, tokensOfCard } from '../../store/recovery-tokens.js';
@@ -25,12 +26,9 @@ import {
 } from './recovery-token-rules.js';
 import { tokenView } from '../views.js';
 
-/** A token that was made in the future would never come up for renewal. */
-const MAX_AHEAD_MS = 300_000;
-
 function suppliedTime({ now }: Change, field: string, text: string | undefined): number | undefined {
   const time = text === undefined ? undefined : Date.parse(text);
-  if (time !== undefined && time > now + MAX_AHEAD_MS) throw invalid(`${field} is in the future`);
+  if (time !== undefined && isAhead(time, now)) throw invalid(`${field} is in the future`);
   return time;
 }
 
@@ -80,7 +78,7 @@ export async function createToken(
 
 /** For Triton's `kbmadm recovery add`, which names no configuration and needs a token that is not yet in use. */
 export async function freshTokenSecret(
-  services: Uses<'random' | 'settings'>,
+  services: Uses<'random' | 'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
 ): Promise<string> {

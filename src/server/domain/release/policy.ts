@@ -33,7 +33,7 @@ export async function listPolicies(
 }
 
 /** A registered card, or one that is gone and is still in the history or has left marks. */
-async function findHolder(services: Uses<'clock' | 'settings'>, change: Change, guid: string) {
+async function findHolder(services: Uses<'settings' | 'timekeeper'>, change: Change, guid: string) {
   const card = await findCard(change.db, guid);
   const left = await marksLeftBy(change.db, guid);
   const marks = left.map(({ mark }) => mark);
@@ -47,7 +47,7 @@ async function findHolder(services: Uses<'clock' | 'settings'>, change: Change, 
 }
 
 export async function getPolicy(
-  services: Uses<'clock' | 'settings'>,
+  services: Uses<'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
 ): Promise<CardPolicy> {
@@ -74,7 +74,7 @@ export function loosens({ policy }: Holder, wanted: Policy | null): boolean {
 }
 
 export async function setPolicy(
-  services: Uses<'clock' | 'settings'>,
+  services: Uses<'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
   request: SetPolicyRequest,

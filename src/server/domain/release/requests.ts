@@ -1,4 +1,5 @@
 // A card under `approval` has at most one open request, and an accepted one is good for one PIN.
+import { uptimeOf } from '../../../common/clock.js';
 import type {
   Decision,
   ListRequestsQuery,
@@ -6,6 +7,7 @@ import type {
   RequestState,
 } from '../../../protocol/schemas/release.js';
 import { updateCard } from '../../store/cards.js';
+import { isAhead } from '../../store/clocks.js';
 import { mapPage, type Page } from '../../store/paging.js';
 import {
   findRequests,
@@ -33,9 +35,14 @@ import { announce, newId } from './webhook.js';
 
 const LONGEST_DENIAL_MS = 86_400_000;
 const EXPIRED_AT_ONCE = 500;
+/** The last that a Date can hold. */
+const END_OF_TIME = 8.64e15;
 
-const stateOf = ({ state, expires }: RequestRow, now: number): RequestState =>
-  OPEN_STATES.includes(state) && expires <= now ? 'EXPIRED' : state;
+const hasLapsed = ({ created, decided, expires }: RequestRow, now: number) =>
+  expires <= now || isAhead(decided ?? created, now);
+
+const stateOf = (row: RequestRow, now: number): RequestState =>
+  OPEN_STATES.includes(row.state) && hasLapsed(row, now) ? 'EXPIRED' : row.state;
 
 function requestView(row: RequestRow, now: number): ReleaseRequest {
   return {
@@ -67,7 +74,7 @@ export async function expireLapsed(change: Change, limit: number): Promise<numbe
 
 /** An approval in a backup may have been used or taken back since. */
 export async function expireOpenRequests(change: Change): Promise<void> {
-  const some = () => lapsedRequests(change.db, Number.MAX_SAFE_INTEGER, EXPIRED_AT_ONCE);
+  const some = () => lapsedRequests(change.db, END_OF_TIME, EXPIRED_AT_ONCE);
   for (let rows = await some(); rows.length > 0; rows = await some()) await expire(change, rows);
 }
 
@@ -83,7 +90,7 @@ async function lastRequests(db: Db, card: CardRow): Promise<RequestRow[]> {
   return rows.filter((row) => row !== undefined);
 }
 
-const isBarring = (row: RequestRow, now: number) => row.state === 'DENIED' && row.expires > now;
+const isBarring = (row: RequestRow, now: number) => row.state === 'DENIED' && !hasLapsed(row, now);
 
 /** Lets the card ask again at once. */
 export async function endDenial({ db, now }: Change, card: CardRow): Promise<void> {
@@ -219,16 +226,16 @@ export async function awaitRequest(
   seconds: number,
   signal: AbortSignal,
 ): Promise<ReleaseRequest> {
-  const ends = clock.now() + seconds * 1000;
+  const ends = uptimeOf(clock) + seconds * 1000;
   const first = await readRequest(store.reader, caller, id);
   if (seconds === 0) return requestView(first, clock.now());
   const poller = await pollers.open(first.card, signal);
   try {
     while (!signal.aborted) {
       const row = await readRequest(store.reader, caller, id);
-      const now = clock.now();
-      if (stateOf(row, now) !== 'PENDING' || now >= ends || poller.isEvicted) return requestView(row, now);
-      await poller.wait(Math.min(ends, row.expires) - now, false);
+      const [now, left] = [clock.now(), ends - uptimeOf(clock)];
+      if (stateOf(row, now) !== 'PENDING' || left <= 0 || poller.isEvicted) return requestView(row, now);
+      await poller.wait(Math.min(left, row.expires - now), false);
     }
     throw abandoned(stopping);
   } finally {

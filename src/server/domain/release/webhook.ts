@@ -7,10 +7,12 @@ import type { Settings } from '../../settings.js';
 import {
   deleteAnnouncements,
   deleteAnnouncementsThrough,
+  type Due,
   dueAnnouncements,
   postponeAnnouncement,
   saveAnnouncement,
 } from '../../store/announcements.js';
+import { TOLERANCE_MS } from '../../store/clocks.js';
 import { nextOrdinal } from '../../store/store.js';
 import type { AnnouncementRow } from '../../store/tables.js';
 import { SERVER } from '../callers/caller.js';
@@ -95,16 +97,22 @@ async function send(
   return failure;
 }
 
-async function claim({ db, now }: Change): Promise<AnnouncementRow[]> {
-  const due = await dueAnnouncements(db, now, SENT_AT_ONCE);
+/** To servers whose clocks disagree, all that the other has put off is due. Only one of them may try it again. */
+function dueAt({ timekeeper }: Uses<'timekeeper'>, now: number): Due {
+  return { now, latest: now + LONGEST_DELAY_MS + TOLERANCE_MS, mayRetry: !timekeeper.reckon().isOutvoted };
+}
+
+async function claim(services: Uses<'timekeeper'>, { db, now }: Change): Promise<AnnouncementRow[]> {
+  const due = await dueAnnouncements(db, dueAt(services, now), SENT_AT_ONCE);
   for (const row of due)
     await saveAnnouncement(db, { ...row, due: now + CLAIM_MS, attempts: row.attempts + 1 });
   return due;
 }
 
-async function settle(change: Change, row: AnnouncementRow, failure: string | undefined): Promise<void> {
+async function settle({ timekeeper }: Uses<'timekeeper'>, change: Change, row: AnnouncementRow, failure: string | undefined): Promise<void> {
   const { db, now } = change;
-  if (failure !== undefined && now - row.created < GIVE_UP_MS)
+  const age = Math.min(Math.abs(now - row.created), timekeeper.reckon().agreedFor);
+  if (failure !== undefined && age < GIVE_UP_MS)
     return postponeAnnouncement(
       db,
       row.id,
@@ -117,14 +125,15 @@ async function settle(change: Change, row: AnnouncementRow, failure: string | un
 
 /** Sends what is due, until a whole batch fails: a listener that is down gets few connections. */
 export async function sendAnnouncements(
-  services: Uses<'clock' | 'ledger' | 'log' | 'stopping' | 'store' | 'webhook'>,
+  services: Uses<'clock' | 'ledger' | 'log' | 'stopping' | 'store' | 'timekeeper' | 'webhook'>,
 ): Promise<void> {
   const { webhook, store, ledger, clock, log, stopping } = services;
-  while (webhook && !stopping.aborted && (await dueAnnouncements(store.reader, clock.now(), 1)).length > 0) {
-    const batch = await ledger.change(SERVER, claim);
+  const isAnyDue = async () => (await dueAnnouncements(store.reader, dueAt(services, clock.now()), 1)).length > 0;
+  while (webhook && !stopping.aborted && (await isAnyDue())) {
+    const batch = await ledger.change(SERVER, (change) => claim(services, change));
     const failures = await Promise.all(batch.map((row) => send(services, webhook, row).catch(explain)));
     await ledger.change(SERVER, async (change) => {
-      for (const [index, row] of batch.entries()) await settle(change, row, failures[index]);
+      for (const [index, row] of batch.entries()) await settle(services, change, row, failures[index]);
     });
     const failed = failures.filter((failure) => failure !== undefined);
     if (failed.length > 0) log.warn({ count: failed.length }, `the webhook failed: ${failed[0] ?? ''}`);

@@ -5,6 +5,7 @@ import {
   desiredStateSchema,
 } from '../../../protocol/schemas/desired-state.js';
 import { updateCard } from '../../store/cards.js';
+import { isAhead } from '../../store/clocks.js';
 import type { CardRow, Db, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { hasNodeWithoutTurn, saveNode } from '../../store/transition-nodes.js';
@@ -14,7 +15,13 @@ import type { Change } from '../ledger/change.js';
 import { abandoned, unavailable } from '../errors.js';
 import { policyOf, refuseIfLocked } from '../release/gate.js';
 import type { Uses } from '../uses.js';
-import { isActive, issueToken, openTokens, revealTokens } from '../recovery/recovery-token-rules.js';
+import {
+  isActive,
+  issueToken,
+  openTokens,
+  renewalTime,
+  revealTokens,
+} from '../recovery/recovery-token-rules.js';
 import { tokenToActivate, tokenToStage } from './goals.js';
 import type { Poller, Pollers } from './pollers.js';
 import { freePlaces, givePlace, markSilent, type Part, unfinishedPart } from './progress.js';
@@ -52,11 +59,12 @@ export const isOfThisRevision = (version: string, card: CardRow) =>
 async function endOfYielding(db: Db, { node, transition }: Part, now: number): Promise<number | undefined> {
   const isRetry = node.admitted !== null && (node.state === 'failed' || node.state === 'silent');
   const ends = (transition.freed ?? 0) + FIRST_TURN_MS;
-  return isRetry && now < ends && (await hasNodeWithoutTurn(db, transition)) ? ends : undefined;
+  const isKept = now < ends && !isAhead(ends, now);
+  return isRetry && isKept && (await hasNodeWithoutTurn(db, transition)) ? ends : undefined;
 }
 
 async function readStanding(
-  { settings, clock }: Uses<'clock' | 'settings'>,
+  { settings, clock, timekeeper }: Uses<'clock' | 'settings' | 'timekeeper'>,
   db: Db,
   guid: string,
   { renew, version }: DesiredStateQuery,
@@ -70,7 +78,7 @@ async function readStanding(
   const mayRenew = renew && held && isActive(held) && card.desired_staged === null && !part;
   // It takes the PIN as well, and nobody should be asked to approve that every day.
   const isFree = policyOf(settings, card) === 'auto';
-  const renewalDue = mayRenew && isFree ? held.created + settings.recoveryTokenDuration * 1000 + 1 : Infinity;
+  const renewalDue = mayRenew && isFree ? renewalTime({ settings, timekeeper }, held, clock.now()) : Infinity;
   const active = renewalDue <= clock.now() ? undefined : held;
   const isComplete = active && (card.desired_staged === null || staged);
   const isKnown = isComplete ? versionOf(card, active, staged) === version : false;
@@ -94,7 +102,7 @@ const mustBeKeptWaiting = ({ part, isKnown }: Standing) =>
 
 /** A node that asks again is about to start over. It may not keep its place for ever that way. */
 async function extendPlace({ settings }: Uses<'settings'>, change: Change, part: Part): Promise<void> {
-  const heldFor = change.now - (part.node.admitted ?? 0);
+  const heldFor = Math.abs(change.now - (part.node.admitted ?? 0));
   if (heldFor > settings.transitionTimeout * 1000) await markSilent(change, part);
   else await saveNode(change.db, { ...part.node, heard: change.now });
 }
@@ -107,7 +115,7 @@ async function notePolling({ db }: Change, { card, part }: Standing): Promise<vo
 }
 
 async function handOut(
-  services: Uses<'clock' | 'random' | 'settings'>,
+  services: Uses<'clock' | 'random' | 'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
   query: DesiredStateQuery,
@@ -151,12 +159,13 @@ interface Poll {
 
 /** The answer, or when to look again. It keeps no row, since ten thousand polls would hold them for minutes. */
 async function look(
-  services: Uses<'clock' | 'ledger' | 'random' | 'settings' | 'store'>,
+  services: Uses<'clock' | 'ledger' | 'random' | 'settings' | 'store' | 'timekeeper'>,
   { caller, guid, query, poller, started }: Poll,
 ): Promise<{ state: DesiredState } | { next: number; wantsPlace: boolean; isAtRest: boolean }> {
   const { clock, ledger, store } = services;
   const waitEnds = endOfWait(started, query);
-  const isOver = (end: number) => poller.isEvicted || clock.now() >= end;
+  // A clock that has been put back would make the wait longer by as much.
+  const isOver = (end: number) => poller.isEvicted || clock.now() >= end || clock.now() < started;
   let standing = isOver(waitEnds) ? undefined : await readStanding(services, store.reader, guid, query);
   let ends = waitEnds;
   if (!standing?.isKnown || canStart(standing)) {
@@ -174,7 +183,9 @@ async function look(
 
 /** Undefined for a `brief` request whose version still holds. */
 export async function awaitDesiredState(
-  services: Uses<'clock' | 'ledger' | 'random' | 'settings' | 'stopping' | 'store'> & { pollers: Pollers },
+  services: Uses<'clock' | 'ledger' | 'random' | 'settings' | 'stopping' | 'store' | 'timekeeper'> & {
+    pollers: Pollers;
+  },
   caller: Caller,
   guid: string,
   query: DesiredStateQuery,

@@ -1,12 +1,14 @@
 // The part of a transition that no request prompts: time limits, and CNAPI. One server at a time does it.
 import { explain } from '../../../common/errors.js';
+import { isAhead, TOLERANCE_MS } from '../../store/clocks.js';
 import { findLease, saveLease } from '../../store/leases.js';
-import type { Db, NodeRow, TransitionRow } from '../../store/tables.js';
+import type { Db, LeaseRow, NodeRow, TransitionRow } from '../../store/tables.js';
 import {
   markWaitingSilent,
-  nodesHeardBefore,
   nodesToDispatch,
   nodesWithTasks,
+  overdueNodes,
+  type Recent,
 } from '../../store/transition-nodes.js';
 import { getTransition, restartTransitionTimers, transitionsWithWork } from '../../store/transitions.js';
 import { SERVER } from '../callers/caller.js';
@@ -31,7 +33,11 @@ async function partOf(db: Db, node: NodeRow): Promise<Part> {
   };
 }
 
-type DriverServices = Uses<'clock' | 'ledger' | 'log' | 'random' | 'settings' | 'stopping' | 'store'>;
+const hasLapsed = ({ expires }: LeaseRow, now: number) => expires <= now || isAhead(expires, now);
+
+type DriverServices = Uses<
+  'clock' | 'ledger' | 'log' | 'random' | 'settings' | 'stopping' | 'store' | 'timekeeper'
+>;
 
 export class Driver {
   readonly #services: DriverServices;
@@ -68,37 +74,46 @@ export class Driver {
     await Promise.all(this.#dispatches.values());
   }
 
-  /** Whatever was last heard of by then is overdue. */
-  #overdue(now: number): number {
-    return Math.floor(now - this.#services.settings.transitionTimeout * 1000);
+  /**
+   * Nothing is overdue until the clocks have agreed for a whole timeout. From then on, whatever another clock dated
+   * is at least that old, even if it lies ahead.
+   */
+  #recent(now: number): Recent {
+    const timeout = this.#services.settings.transitionTimeout * 1000;
+    if (this.#services.timekeeper.reckon().agreedFor < timeout)
+      return { after: -1, last: Number.MAX_SAFE_INTEGER };
+    return { after: Math.floor(now - timeout), last: now + TOLERANCE_MS };
   }
 
   async #mayLead(): Promise<boolean> {
     const lease = await findLease(this.#services.store.reader, LEASE);
-    return !lease || lease.holder === this.#name || lease.expires <= this.#services.clock.now();
+    return !lease || lease.holder === this.#name || hasLapsed(lease, this.#services.clock.now());
   }
 
   async #takeLease(change: Change): Promise<boolean> {
     const { db, now } = change;
+    // To servers whose clocks disagree, each other's lease has always lapsed.
+    if (this.#services.timekeeper.reckon().isOutvoted) return false;
     const lease = await findLease(db, LEASE);
     if (lease && lease.holder !== this.#name) {
-      if (lease.expires > now) return false;
+      if (!hasLapsed(lease, now)) return false;
       // The nodes may have had no server to talk to.
       await restartTransitionTimers(db, now);
       change.record('lease.take', LEASE, { from: lease.holder, to: this.#name });
     }
-    if (lease?.holder !== this.#name || lease.expires - now < LEASE_MS * 0.7)
+    if (lease?.holder !== this.#name || lease.expires - now < LEASE_MS * 0.7 || hasLapsed(lease, now))
       await saveLease(db, { name: LEASE, holder: this.#name, expires: now + LEASE_MS });
     return true;
   }
 
   async #enforceTimeLimits(change: Change): Promise<void> {
     const { db } = change;
-    const overdue = this.#overdue(change.now);
-    for (const node of await nodesHeardBefore(db, overdue, NODES_AT_ONCE))
+    const recent = this.#recent(change.now);
+    for (const node of await overdueNodes(db, recent, NODES_AT_ONCE))
       await markSilent(change, await partOf(db, node));
     for (const transition of await transitionsWithWork(db)) {
-      if (transition.state === 'running' && transition.progressed <= overdue)
+      const { state, progressed } = transition;
+      if (state === 'running' && (progressed <= recent.after || progressed > recent.last))
         await this.#giveUp(change, transition);
     }
   }
@@ -117,7 +132,7 @@ export class Driver {
     const nodes: NodeRow[] = [];
     for (const transition of await transitionsWithWork(db)) {
       const limit = Math.min(freePlaces(transition), NODES_AT_ONCE);
-      nodes.push(...(await nodesToDispatch(db, transition.ordinal, Math.max(0, this.#overdue(now)), limit)));
+      nodes.push(...(await nodesToDispatch(db, transition.ordinal, this.#recent(now), limit)));
     }
     return nodes;
   }

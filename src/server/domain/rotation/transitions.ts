@@ -36,7 +36,8 @@ function create({ db, now }: Change, order: Order, plan: Plan, card?: CardRow): 
     forced: Number(order.force),
     state: 'running',
     superseded: 0,
-    created: now,
+    // One that seemed older than its configuration would be taken for that of an earlier, removed one.
+    created: Math.max(now, order.configuration.created),
     progressed: now,
     ended: null,
     sequence: 0,

@@ -1,3 +1,4 @@
+import { uptimeOf } from '../../../common/clock.js';
 import type { WatchQuery } from '../../../protocol/schemas/configurations.js';
 import type { Transition, TransitionNode, WatchEvent } from '../../../protocol/schemas/transitions.js';
 import type { ConfigurationRow, Db, TransitionRow } from '../../store/tables.js';
@@ -82,8 +83,8 @@ async function* events(
   let shown = { text: '', time: 0 };
   while (row.state === 'running') {
     const text = JSON.stringify(row);
-    if (text !== shown.text || clock.now() - shown.time >= HEARTBEAT_MS) {
-      shown = { text, time: clock.now() };
+    if (text !== shown.text || uptimeOf(clock) - shown.time >= HEARTBEAT_MS) {
+      shown = { text, time: uptimeOf(clock) };
       yield { event: 'PROGRESS' as const, ...(await inTurn(() => standing(db, row, LAGGING_IN_PROGRESS))) };
       yield* nodeEvents(db, row.ordinal, cursor, inTurn);
     }

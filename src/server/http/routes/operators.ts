@@ -112,8 +112,8 @@ export const operatorRoutes = [
     managesOperators: true,
     request: confirmTotpSchema,
     replies: { 200: operatorSchema },
-    async handle({ change, input }) {
-      const outcome = await change((tx) => confirmOffer(tx, input.code));
+    async handle({ services, change, input }) {
+      const outcome = await change((tx) => confirmOffer(services, tx, input.code));
       if (outcome instanceof Refusal) throw outcome;
       return { body: outcome };
     },
