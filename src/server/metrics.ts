@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { droppedLogLines } from '../common/log.js';
 import { readHead } from './store/audit.js';
 import { countCards } from './store/cards.js';
 import type { Db } from './store/tables.js';
@@ -29,6 +30,15 @@ export function createMetrics(db: Db, isPruningHeld: () => boolean): Metrics {
     labelNames: ['route'],
     buckets: [0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10],
     registers,
+  });
+  new Counter({
+    name: 'kbmapi_log_lines_dropped_total',
+    help: 'Log lines that standard error did not take.',
+    registers,
+    collect() {
+      this.reset();
+      this.inc(droppedLogLines());
+    },
   });
   const gauge = (name: string, help: string, read: () => Promise<number>) =>
     new Gauge({

@@ -1,7 +1,7 @@
 import type { Argv } from 'yargs';
+import { LossyOutput } from '../../common/lossy-output.js';
 import { notifyServiceManager } from '../../common/native.js';
 import { warnOfSwap } from '../../common/swap.js';
-import { print } from '../shared/output.js';
 import { dirOption, openFolder } from './folder.js';
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
@@ -18,7 +18,7 @@ function stopSignal(): Promise<string> {
 }
 
 async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<void> {
-  const [{ createLogger }, { startServer }] = await Promise.all([
+  const [{ createLogger, endDespiteLog }, { startServer }] = await Promise.all([
     import('../../common/log.js'),
     import('../../server/server.js'),
   ]);
@@ -27,13 +27,16 @@ async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<v
   const server = await startServer({ ...options, log });
   const stopped = stopSignal();
   log.info({ database: server.services.store.name }, 'started');
-  for (const url of server.urls) print(`listening on ${url}`);
+  // Not `print`, whose failure ends a command.
+  const stdout = new LossyOutput(process.stdout);
+  for (const url of server.urls) stdout.write(`listening on ${url}\n`);
   notifyServiceManager('READY=1');
 
   log.info({ signal: await stopped }, 'stopping');
   notifyServiceManager('STOPPING=1');
   await server.stop();
   log.info('stopped');
+  endDespiteLog();
 }
 
 export function serveCommand(parser: Argv): void {

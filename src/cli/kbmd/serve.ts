@@ -4,7 +4,7 @@ import { openOnce } from '../../agent/boot/open-once.js';
 import { runDaemon } from '../../agent/daemon.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
 import { explain } from '../../common/errors.js';
-import { createLogger } from '../../common/log.js';
+import { createLogger, endDespiteLog } from '../../common/log.js';
 import { forbidCoreDumps, notifyServiceManager } from '../../common/native.js';
 import { warnOfSwap } from '../../common/swap.js';
 import { printable } from '../../common/text.js';
@@ -24,6 +24,7 @@ async function prepare(settings: NodeSettings) {
   const { signal } = stop;
   const context = await nodeContextFrom(settings, {
     progress: (message) => log.debug(message),
+    warn: (message) => log.warn(message),
     onWaiting(message) {
       log.warn(message);
       showStatus(message);
@@ -74,6 +75,7 @@ export async function serve(settings: NodeSettings): Promise<void> {
   );
   await Promise.all([daemon, keepCertificate(context)]);
   log.info('stopped');
+  endDespiteLog();
 }
 
 export async function openAndExit(settings: NodeSettings): Promise<void> {
@@ -87,4 +89,5 @@ export async function openAndExit(settings: NodeSettings): Promise<void> {
       process.exitCode = 1;
     } else log.info(about, `volume ${result.outcome}`);
   }
+  endDespiteLog();
 }

@@ -65,13 +65,13 @@ export async function selectCards(
   };
 }
 
-async function connect({ url, ca }: NodeSettings): Promise<KbmapiClient> {
+async function connect({ url, ca }: NodeSettings, warn: (message: string) => void): Promise<KbmapiClient> {
   if (!url?.length)
     throw new UsageError('no server is named', { hint: 'Give its address with --url or KBMAPI_URL.' });
   for (const plain of url.filter((each) =>
     /^http:\/\/(?!(127(\.\d+){3}|localhost|\[::1\])(:\d+)?\/?$)/i.test(each),
   )) {
-    tell(`Warning: anybody on the way to ${plain} can read the PIN and change the holders. Use https://.`);
+    warn(`Warning: anybody on the way to ${plain} can read the PIN and change the holders. Use https://.`);
   }
   const { KbmapiClient } = await import('../../client/client.js');
   return new KbmapiClient({ urls: url, ca: ca === undefined ? undefined : await readCertificates(ca) });
@@ -83,7 +83,9 @@ export async function nodeContextFrom(
     progress,
     signal,
     onWaiting,
-  }: Pick<NodeContext, 'progress' | 'signal'> & { onWaiting?: (message: string) => void },
+    warn = tell,
+  }: Pick<NodeContext, 'progress' | 'signal'> &
+    Partial<Record<'onWaiting' | 'warn', (message: string) => void>>,
 ): Promise<NodeContext> {
   let client: Promise<KbmapiClient> | undefined;
   const context: NodeContext = {
@@ -92,7 +94,7 @@ export async function nodeContextFrom(
     clock: systemClock,
     progress,
     signal,
-    api: () => (client ??= connect(settings)),
+    api: () => (client ??= connect(settings, warn)),
     nodeUuid: async () => settings.cnUuid ?? (await readSystemUuid()),
     lock: fileLock(settings.lockFile ?? defaultLockFile(), { clock: systemClock, progress, signal }),
     refusedPins: new Set(),
