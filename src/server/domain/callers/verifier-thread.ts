@@ -2,6 +2,7 @@
 import { parentPort } from 'node:worker_threads';
 import { BoundedCache } from '../../../common/bounded-cache.js';
 import { parseSshKey } from '../../../common/crypto/ssh-key.js';
+import { VERSION } from '../../../common/package.js';
 import { verifySignature } from '../../../protocol/signature-verify.js';
 
 /** OpenSSL takes about 7 kB for each. */
@@ -41,4 +42,5 @@ parentPort?.on('message', (questions: Question[]) => {
   for (let start = 0; start < questions.length; start += ANSWERS_AT_ONCE)
     parentPort?.postMessage(questions.slice(start, start + ANSWERS_AT_ONCE).map(answer));
 });
-parentPort?.postMessage('ready');
+// Says that it is ready.
+parentPort?.postMessage(VERSION);

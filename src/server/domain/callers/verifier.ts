@@ -2,8 +2,9 @@
 // imported, which costs more than the check itself, holds up no other work.
 import { Worker } from 'node:worker_threads';
 import { BoundedCache } from '../../../common/bounded-cache.js';
+import { uptimeOf } from '../../../common/clock.js';
 import { messageOf } from '../../../common/errors.js';
-import { PACKAGE_ROOT } from '../../../common/package.js';
+import { PACKAGE_ROOT, VERSION } from '../../../common/package.js';
 import { parseSshKey } from '../../../common/crypto/ssh-key.js';
 import {
   type ReplayIdentity,
@@ -19,6 +20,8 @@ const THREAD_HEAP = { maxYoungGenerationSizeMb: 2, maxOldGenerationSizeMb: 48 };
 const CACHED_KEYS = 1000;
 /** Checks in one second. */
 const BUSY = 100;
+/** Before another thread is tried. What stopped the last, such as a lack of descriptors, may have passed. */
+const RESTART_MS = 60_000;
 
 interface Check {
   signed: SignedRequest;
@@ -36,7 +39,8 @@ export class Verifier {
   readonly #unsent: Question[] = [];
   #lastId = 0;
   #recent = { second: 0, checks: 0 };
-  #wasStarted = false;
+  /** The uptime from which a thread may be started. */
+  #nextStart = -Infinity;
   #thread: Worker | undefined;
 
   constructor(services: VerifierServices) {
@@ -46,7 +50,7 @@ export class Verifier {
   /** `publicKey` is in OpenSSH's form. Undefined unless it made the signature. */
   verify(signed: SignedRequest, publicKey: string): Promise<ReplayIdentity | undefined> {
     if (!this.#thread) {
-      if (!this.#wasStarted && this.#isBusy()) this.#start();
+      if (this.#isBusy() && uptimeOf(this.#services.clock) >= this.#nextStart) this.#start();
       return this.#verifyHere(signed, publicKey);
     }
     return new Promise((resolve) => {
@@ -74,20 +78,36 @@ export class Verifier {
   }
 
   #start(): void {
-    const { log, stopping } = this.#services;
-    this.#wasStarted = true;
+    const { clock, log, stopping } = this.#services;
     if (stopping.aborted) return;
-    const thread = new Worker(THREAD, { resourceLimits: THREAD_HEAP });
-    stopping.addEventListener('abort', () => void thread.terminate());
-    thread.on('message', (answers: Answer[] | 'ready') => {
-      if (answers === 'ready') this.#thread = thread;
-      else for (const answer of answers) this.#take(answer);
+    const warn = (why: unknown) =>
+      log.warn(`signatures are checked on one thread for now: ${messageOf(why)}`);
+    const tryLater = () => (this.#nextStart = uptimeOf(clock) + RESTART_MS);
+    let thread: Worker;
+    try {
+      thread = new Worker(THREAD, { resourceLimits: THREAD_HEAP });
+    } catch (error) {
+      warn(error);
+      tryLater();
+      return;
+    }
+    this.#nextStart = Infinity;
+    const end = () => void thread.terminate();
+    stopping.addEventListener('abort', end);
+    thread.on('message', (message: Answer[] | string) => {
+      if (typeof message !== 'string') for (const answer of message) this.#take(answer);
+      else if (message === VERSION) this.#thread = thread;
+      else {
+        // Its answers may mean something else.
+        warn('kbm has been upgraded, and the server has yet to be restarted');
+        end();
+      }
     });
-    thread.on('error', (error) =>
-      log.warn(`signatures are checked on one thread from now on: ${messageOf(error)}`),
-    );
+    thread.on('error', warn);
     thread.on('exit', () => {
+      stopping.removeEventListener('abort', end);
       this.#thread = undefined;
+      tryLater();
       for (const id of this.#pending.keys()) this.#take([id, 'failed']);
     });
   }

@@ -4,7 +4,7 @@ import { readCertificates } from '../../../common/crypto/certificate-files.js';
 import { explain, KbmError } from '../../../common/errors.js';
 import { parsePem } from '../../../common/crypto/pem.js';
 import { samePublicKey } from '../../../common/crypto/ssh-key.js';
-import type { VerifiedAttestation } from '../../../protocol/attestation.js';
+import { type VerifiedAttestation, verifyAttestation } from '../../../protocol/attestation.js';
 import type { NewCard } from '../../../protocol/schemas/cards.js';
 import type { Settings } from '../../settings.js';
 import { findAttestedCard } from '../../store/cards.js';
@@ -71,12 +71,11 @@ function agreeingCertificates({ attestationCas }: Uses<'attestationCas'>, input:
 }
 
 /** What a trusted CA vouches for, or why there is nothing. */
-async function verifyAll(
+function verifyAll(
   { attestationCas }: Uses<'attestationCas'>,
   certificates: Map<string, Buffer>,
   now: number,
-): Promise<VerifiedAttestation | string> {
-  const { verifyAttestation } = await import('../../../protocol/attestation.js');
+): VerifiedAttestation | string {
   const f9 = certificates.get('f9');
   const missing = [...REQUIRED_SLOTS, 'f9'].filter((slot) => !certificates.has(slot));
   if (!f9 || missing.length > 0) return `attestation lacks the certificate of slot ${missing.join(', ')}`;
@@ -110,7 +109,7 @@ export async function checkAttestation(
   // A serial that is only claimed need not be unique, or a stranger could claim that of a card not yet registered.
   const claimed = { attested_by: null, serial: input.serial ?? null, serial_attested: 0 };
   if (services.attestationCas.length === 0) return claimed;
-  const verified = await verifyAll(services, certificates, now);
+  const verified = verifyAll(services, certificates, now);
   if (typeof verified === 'string') {
     if (services.settings.requireAttestation) throw invalid(`this server requires attestation: ${verified}`);
     return { ...claimed, doubt: verified };

@@ -1,5 +1,6 @@
 // Events are queued in the change that causes them, and sent later by whichever server comes first.
 import { createHmac } from 'node:crypto';
+import { got } from 'got';
 import { explain, KbmError, messageOf } from '../../../common/errors.js';
 import { readText } from '../../../common/files.js';
 import { normalizeUuid } from '../../../protocol/identifiers.js';
@@ -69,7 +70,6 @@ async function send(
   { url, secret }: Webhook,
   { id, body }: AnnouncementRow,
 ) {
-  const { got } = await import('got');
   const timestamp = String(Math.floor(clock.now() / 1000));
   const signature = createHmac('sha256', secret).update(`${id}.${timestamp}.${body}`).digest('base64');
   const request = got.stream.post(url, {

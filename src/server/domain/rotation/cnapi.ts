@@ -1,4 +1,5 @@
 // Triton's compute node API, through which cn-agent is told to stage or activate.
+import { got } from 'got';
 import { z } from 'zod';
 import { KbmError, messageOf } from '../../../common/errors.js';
 
@@ -58,7 +59,6 @@ export class Cnapi {
   }
 
   async #call(path: string, request: TaskRequest, method: 'GET' | 'POST', timeout: number) {
-    const { got } = await import('got');
     const pending = got(path, {
       prefixUrl: this.url,
       method,

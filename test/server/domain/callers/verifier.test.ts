@@ -15,10 +15,10 @@ async function signedBy(key) {
 }
 
 /** Its clock stands still, so every check falls in one busy second. */
-async function busyVerifier() {
+async function busyVerifier(clock = { now: () => 0 }) {
   const stop = new AbortController();
   onTestFinished(() => stop.abort());
-  const verifier = new Verifier({ clock: { now: () => 0 }, log: console, stopping: stop.signal });
+  const verifier = new Verifier({ clock, log: console, stopping: stop.signal });
   const asked = vi.spyOn(Worker.prototype, 'postMessage');
   const check = await signedBy(softwareKey());
   for (let count = 0; count < 100; count++) await verifier.verify(...check);
@@ -48,6 +48,21 @@ it('answers the checks that were with the thread when it ended', async () => {
   stop.abort();
   expect((await Promise.all(verdicts)).map(Boolean)).toEqual([true, false]);
   expect(await verifier.verify(signed, publicKey)).toBeDefined();
+});
+
+it('starts another thread a minute after one has ended, and no sooner', async () => {
+  let now = 0;
+  const { verifier, asked } = await busyVerifier({ now: () => now });
+  const check = await signedBy(softwareKey());
+  const beBusy = () => Promise.all(Array.from({ length: 100 }, () => verifier.verify(...check)));
+  await beBusy();
+  await asked.mock.contexts[0].terminate();
+  const listened = vi.spyOn(Worker.prototype, 'on');
+  asked.mockClear();
+  await beBusy();
+  expect(listened).not.toHaveBeenCalled();
+  now = 60_000;
+  await until(async () => (await beBusy()).every(Boolean) && asked.mock.calls.length > 0, 'the next thread');
 });
 
 it('lets a full cache take in only some of what is new', () => {

@@ -1,18 +1,13 @@
 import { createHmac, randomUUID } from 'node:crypto';
-import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
-import { createServer } from 'node:http';
-import { join } from 'node:path';
-import { text } from 'node:stream/consumers';
-import { beforeAll, expect, it, onTestFinished } from 'vitest';
+import { beforeAll, expect, it } from 'vitest';
 import { SERVER } from '../../../../src/server/domain/callers/caller.js';
 import { announce } from '../../../../src/server/domain/release/webhook.js';
 import { softwareCard } from '../../../support/api.js';
 import { onEachEngine } from '../../../support/postgres.js';
 import { until } from '../../../support/processes.js';
 import { releaseOf } from '../../../support/release.js';
-import { scratchFolder } from '../../../support/scratch.js';
 import { startReadyServer, startTestServer } from '../../../support/server.js';
+import { queued, SECRET, startListener } from '../../../support/webhook.js';
 
 const MINUTE = 60_000;
 
@@ -128,26 +123,6 @@ onEachEngine('requests', (engine) => {
     expect((await approve(ids)).body.map(({ state }) => state)).toEqual(['ACCEPTED', 'DENIED', 'ACCEPTED']);
   });
 });
-
-const SECRET = 'a secret that only the listener shares';
-
-/** Answers each delivery with what `listener.status` then is, or not at all if that is undefined. */
-async function startListener(status) {
-  const listener = { status, deliveries: [] };
-  const http = createServer(async (request, response) => {
-    const body = await text(request);
-    listener.deliveries.push({ headers: request.headers, body, event: JSON.parse(body) });
-    if (listener.status) response.writeHead(listener.status, { location: '/elsewhere' }).end();
-  });
-  await once(http.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void http.close().closeAllConnections());
-  const webhookSecretFile = join(scratchFolder(), 'secret');
-  writeFileSync(webhookSecretFile, `\uFEFF${SECRET}\r\n`);
-  listener.settings = { webhookUrl: `http://127.0.0.1:${http.address().port}/hook`, webhookSecretFile };
-  return listener;
-}
-
-const queued = ({ services }) => services.store.reader.selectFrom('announcements').selectAll().execute();
 
 onEachEngine('the webhook', (engine) => {
   it('announces a request and a locked card once each, signed and without secrets', async () => {
