@@ -12,6 +12,7 @@ import {
   type TLSSocket,
 } from 'node:tls';
 import type { Clock } from '../common/clock.js';
+import type * as ChainChecks from './certificate-chain.js';
 import { AttemptFailure } from './errors.js';
 
 const UNKNOWN_CA = 'was not issued by a trusted CA';
@@ -35,6 +36,11 @@ function peerChain(socket: TLSSocket): X509Certificate[] {
 
 /** Node keeps a request's `signal` from its agent, so the same one comes under another name. */
 export type AbortableRequest = RequestOptions & { abortConnecting?: AbortSignal };
+
+let chainChecks: Promise<typeof ChainChecks> | undefined;
+
+/** They are slow to load and seldom needed. A daemon calls this as it starts, since Node remembers a failed import. */
+export const loadChainChecks = () => (chainChecks ??= import('./certificate-chain.js'));
 
 /** Hands a request its socket only after the server has been verified, so not a byte goes to any other. */
 export class VerifiedAgent extends Agent {
@@ -94,7 +100,7 @@ export class VerifiedAgent extends Agent {
     const code = String(socket.authorizationError);
     if (code === 'ERR_TLS_CERT_ALTNAME_INVALID') return `is not for ${host}`;
     if (code !== 'CERT_NOT_YET_VALID') return PROBLEMS[code] ?? `was refused (${code})`;
-    const { earlyChainProblem } = await import('./certificate-chain.js');
+    const { earlyChainProblem } = await loadChainChecks();
     try {
       return earlyChainProblem({
         sent,

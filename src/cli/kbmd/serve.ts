@@ -3,6 +3,7 @@ import { inheritedSocket, KeySocket } from '../../agent/boot/key-socket.js';
 import { openOnce } from '../../agent/boot/open-once.js';
 import { runDaemon } from '../../agent/daemon.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
+import { loadChainChecks } from '../../client/verified-agent.js';
 import { explain } from '../../common/errors.js';
 import { createLogger, endDespiteLog } from '../../common/log.js';
 import { forbidCoreDumps, notifyServiceManager } from '../../common/native.js';
@@ -33,6 +34,7 @@ async function prepare(settings: NodeSettings) {
   });
   // Bad settings stop the daemon now. Everything after this is waited out.
   await context.api();
+  await loadChainChecks();
   // The variable is the one that systemd itself reads.
   const crypttab = new Crypttab(process.env.SYSTEMD_CRYPTTAB || undefined);
   const warned = new Set<string>();
