@@ -1,6 +1,7 @@
 // Events are queued in the change that causes them, and sent later by whichever server comes first.
 import { createHmac } from 'node:crypto';
 import { got } from 'got';
+import { backOff } from '../../../common/back-off.js';
 import { explain, KbmError, messageOf } from '../../../common/errors.js';
 import { readText } from '../../../common/files.js';
 import { normalizeUuid } from '../../../protocol/identifiers.js';
@@ -27,8 +28,7 @@ const SENT_AT_ONCE = 16;
 const TIMEOUT_MS = 10_000;
 /** After this, another server takes over an attempt whose end it has not heard of. */
 const CLAIM_MS = 30_000;
-const FIRST_DELAY_MS = 1000;
-const LONGEST_DELAY_MS = 600_000;
+const DELAYS = { first: 1000, longest: 600_000 };
 const GIVE_UP_MS = 86_400_000;
 
 type Webhook = NonNullable<Uses<'webhook'>['webhook']>;
@@ -99,7 +99,7 @@ async function send(
 
 /** To servers whose clocks disagree, all that the other has put off is due. Only one of them may try it again. */
 function dueAt({ timekeeper }: Uses<'timekeeper'>, now: number): Due {
-  return { now, latest: now + LONGEST_DELAY_MS + TOLERANCE_MS, mayRetry: !timekeeper.reckon().isOutvoted };
+  return { now, latest: now + DELAYS.longest + TOLERANCE_MS, mayRetry: !timekeeper.reckon().isOutvoted };
 }
 
 async function claim(services: Uses<'timekeeper'>, { db, now }: Change): Promise<AnnouncementRow[]> {
@@ -109,15 +109,16 @@ async function claim(services: Uses<'timekeeper'>, { db, now }: Change): Promise
   return due;
 }
 
-async function settle({ timekeeper }: Uses<'timekeeper'>, change: Change, row: AnnouncementRow, failure: string | undefined): Promise<void> {
+async function settle(
+  { timekeeper }: Uses<'timekeeper'>,
+  change: Change,
+  row: AnnouncementRow,
+  failure: string | undefined,
+): Promise<void> {
   const { db, now } = change;
   const age = Math.min(Math.abs(now - row.created), timekeeper.reckon().agreedFor);
   if (failure !== undefined && age < GIVE_UP_MS)
-    return postponeAnnouncement(
-      db,
-      row.id,
-      now + Math.min(FIRST_DELAY_MS * 2 ** row.attempts, LONGEST_DELAY_MS),
-    );
+    return postponeAnnouncement(db, row.id, now + backOff(DELAYS, row.attempts));
   await deleteAnnouncements(db, [row.id]);
   if (failure !== undefined)
     change.record('webhook.drop', null, { count: 1, why: 'a day of attempts failed' });
@@ -128,7 +129,8 @@ export async function sendAnnouncements(
   services: Uses<'clock' | 'ledger' | 'log' | 'stopping' | 'store' | 'timekeeper' | 'webhook'>,
 ): Promise<void> {
   const { webhook, store, ledger, clock, log, stopping } = services;
-  const isAnyDue = async () => (await dueAnnouncements(store.reader, dueAt(services, clock.now()), 1)).length > 0;
+  const isAnyDue = async () =>
+    (await dueAnnouncements(store.reader, dueAt(services, clock.now()), 1)).length > 0;
   while (webhook && !stopping.aborted && (await isAnyDue())) {
     const batch = await ledger.change(SERVER, (change) => claim(services, change));
     const failures = await Promise.all(batch.map((row) => send(services, webhook, row).catch(explain)));
