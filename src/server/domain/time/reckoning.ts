@@ -26,6 +26,9 @@ export interface Reckoning {
   earliest: number;
 }
 
+/** Lived time, as the database has it. */
+export const lastSeen = (clocks: ClockRow[]) => Math.max(0, ...clocks.map(({ seen }) => seen));
+
 export function reckon(clocks: ClockRow[], lived: number, now: number): Reckoning {
   const lastTrusted = Math.max(...clocks.map(({ trusted }) => trusted ?? -Infinity));
   const trusted = clocks.find((clock) => clock.trusted === lastTrusted);

@@ -9,7 +9,7 @@ import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import type { Ledger } from '../ledger/ledger.js';
 import { Coalesced } from '../rotation/coalesced.js';
-import { BEAT_MS, type Reckoning, reckon } from './reckoning.js';
+import { BEAT_MS, lastSeen, type Reckoning, reckon } from './reckoning.js';
 
 /** A new clock is trusted once no server has shown the old one for this long. */
 const HOLD_MS = 3_600_000;
@@ -35,8 +35,6 @@ interface Instant {
 type News =
   | { action: 'clock.jump'; detail: { ahead_seconds: number } }
   | { action: 'clock.settle'; detail: { accepted: boolean } };
-
-const lastSeen = (clocks: ClockRow[]) => Math.max(0, ...clocks.map(({ seen }) => seen));
 
 export class Timekeeper {
   readonly #services: TimekeeperServices;
@@ -118,6 +116,8 @@ export class Timekeeper {
       return wasHeld ? { action: 'clock.settle', detail: { accepted: isHeld } } : undefined;
     }
     const isKnown = Math.abs(ahead - (this.#reported ?? Infinity) * 1000) <= TOLERANCE_MS;
-    return isKnown ? undefined : { action: 'clock.jump', detail: { ahead_seconds: Math.round(ahead / 1000) } };
+    return isKnown
+      ? undefined
+      : { action: 'clock.jump', detail: { ahead_seconds: Math.round(ahead / 1000) } };
   }
 }
