@@ -1,5 +1,5 @@
 // Records age by lived time, so no setting of a clock makes them old, and no wrong date keeps them young.
-import { TOLERANCE_MS } from '../../store/clocks.js';
+import { readClocks, TOLERANCE_MS } from '../../store/clocks.js';
 import { deleteHistoryDatedBefore } from '../../store/history.js';
 import { forgetApprovalsAfter } from '../../store/node-certificates.js';
 import { deleteRequestsDatedBefore } from '../../store/requests.js';
@@ -10,6 +10,7 @@ import { pruneAudit } from '../audit/trail.js';
 import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import { expireLapsed } from '../release/requests.js';
+import { lastSeen } from '../time/reckoning.js';
 import type { Uses } from '../uses.js';
 
 /** A signature is fresh for five minutes. The rest is for servers whose clocks disagree. */
@@ -43,8 +44,10 @@ async function pruneOlderThan(
   step: (change: Change, before: number) => Promise<number>,
   action?: string,
 ): Promise<void> {
-  const { isHeld, lived } = await services.timekeeper.beat();
-  if (!isHeld) await inSteps(services, (change) => step(change, Math.floor(lived - seconds * 1000)), action);
+  if ((await services.timekeeper.beat()).isHeld) return;
+  // Read under the lock, since a restore may have taken lived time back meanwhile.
+  const before = async ({ db }: Change) => Math.floor(lastSeen(await readClocks(db)) - seconds * 1000);
+  await inSteps(services, async (change) => step(change, await before(change)), action);
 }
 
 function pruneLikeHistory(
