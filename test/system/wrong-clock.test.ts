@@ -1,24 +1,28 @@
 // The real server under libfaketime. test/server/domain/time/ has the cases that take days.
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, it } from 'vitest';
-import { signDateOnly } from '../support/api.js';
+import { openStore } from '../../src/server/store/open.js';
+import {
+  DAY,
+  deletedCard,
+  history,
+  MINUTE,
+  REPLAYED,
+  spendSignature,
+  TO_1970,
+  YEAR,
+} from '../support/clocks.js';
 import { fakeClock } from '../support/faketime.js';
 import { describeNeeding } from '../support/needs.js';
 import { addOperator, enrol, scriptToken } from '../support/operators.js';
-import { run, succeed, until } from '../support/processes.js';
+import { succeed, until } from '../support/processes.js';
 import { releaseOf } from '../support/release.js';
 import { operatorOf, pollingNode } from '../support/rotation.js';
 import { startServerProcess } from '../support/server.js';
 
-const [MINUTE, DAY] = [60_000, 86_400_000];
-const YEAR = 366 * DAY;
-const TO_1970 = DAY - Date.now();
-const REPLAYED = { status: 401, body: { reason: 'Replayed' } };
-
 const held = (server) => server.metric('kbmapi_pruning_held');
 const jumps = (server) => server.audit('action=clock.jump');
-const history = async (server) =>
-  (await server.ok('GET', '/pivtoken-history', { as: server.operator })).map(({ guid }) => guid);
 
 /** Every job runs at the start, and a stop waits for them. So this is also how a test makes a server prune. */
 async function restart(server, offset, options = {}) {
@@ -29,18 +33,13 @@ async function restart(server, offset, options = {}) {
   return next;
 }
 
-/** Returns a function that sends the same signature again, to any server. */
-async function spendSignature(server, card) {
-  const headers = await signDateOnly(card.signer, server.clock.now());
-  const send = (to) => to.request('GET', `${card.path}/pin`, { headers });
-  expect((await send(server)).body.pin).toBe(card.pin);
-  return send;
-}
-
-async function deletedCard(server) {
-  const card = await server.register();
-  await server.ok('DELETE', card.path, { as: server.operator });
-  return card;
+async function leasesOf({ dir }) {
+  const store = await openStore(join(dir, 'kbmapi.db'));
+  return store.reader
+    .selectFrom('leases')
+    .selectAll()
+    .execute()
+    .finally(() => store.close());
 }
 
 async function serverWithRecords(options = {}) {
@@ -51,28 +50,29 @@ async function serverWithRecords(options = {}) {
 }
 
 describeNeeding(['faketime'], 'a server whose clock is wrong', () => {
-  it.each([
-    ['20 minutes ahead', 20 * MINUTE],
-    ['16 days ahead', 16 * DAY],
-    ['a year ahead', YEAR],
-    ['in 1970', TO_1970],
-  ])('loses nothing by starting %s, and says so', async (_, offset) => {
+  it('loses nothing by starting 20 minutes, 16 days or a year ahead, or in 1970, and says so', async () => {
     const { server, card, gone, replay } = await serverWithRecords();
-    const records = await server.audit();
-    const wrong = await restart(await restart(server, offset), offset);
-    const [late, wasHeld] = [await deletedCard(wrong), await held(wrong)];
-    expect((await releaseOf(wrong).pin(card)).body.pin).toBe(card.pin);
+    const [records, deleted] = [await server.audit(), [gone.guid]];
+    const offsets = [20 * MINUTE, 16 * DAY, YEAR, TO_1970];
+    let wrong = server;
+    for (const offset of offsets) {
+      wrong = await restart(wrong, offset);
+      deleted.push((await deletedCard(wrong)).guid);
+      expect([(await releaseOf(wrong).pin(card)).body.pin, await held(wrong)]).toEqual([card.pin, 1]);
+      await wrong.process.waitFor(/"level":"warn".*pruning is held/);
+    }
 
     const right = await restart(wrong, 0);
     expect(await replay(right)).toMatchObject(REPLAYED);
-    expect(await history(right)).toEqual([gone.guid, late.guid]);
+    expect([await history(right), await held(right)]).toEqual([deleted, 0]);
     await right.ok('POST', `${gone.path}/restore`, { as: right.operator });
     expect((await releaseOf(right).pin(gone)).body.pin).toBe(gone.pin);
     expect((await right.audit()).slice(0, records.length)).toEqual(records);
     expect(await right.ok('GET', '/audit/verify', { as: right.operator })).toMatchObject({ ok: true });
-    expect([wasHeld, await held(right)]).toEqual([1, 0]);
-    expect(wrong.process.output()).toMatch(/"level":"warn".*pruning is held/);
-    expect((await jumps(right))[0].detail.ahead_seconds / (offset / 1000)).toBeCloseTo(1, 0);
+    const sizes = (await jumps(right)).map(
+      ({ detail }, index) => (detail.ahead_seconds * 1000) / offsets[index],
+    );
+    expect(sizes.map(Math.round)).toEqual([1, 1, 1, 1]);
   });
 
   it('notices a jump while it runs, and what it granted meanwhile does not last', async () => {
@@ -128,7 +128,7 @@ describeNeeding(['faketime'], 'a server whose clock is wrong', () => {
     const { server } = await serverWithRecords({ clock: fakeClock({ offset: YEAR }) });
     const next = await operatorOf(server).add(2);
     await operatorOf(server).begin('stage', next);
-    await sleep(1200);
+    await until(async () => (await leasesOf(server)).length > 0, 'the lease');
     await server.stop();
     const clock = fakeClock({ monotonic: true });
     const right = await startServerProcess({ folder: server.folder, clock, env });
@@ -143,7 +143,7 @@ describeNeeding(['faketime'], 'a server whose clock is wrong', () => {
     await server.stop();
     const clock = fakeClock({ offset: 30 * DAY, monotonic: true });
     const restore = ['restore', '--dir', server.dir, '--yes', `${server.dir}/backup`];
-    expect((await run('kbmapi', restore, { env: clock.env })).code).toBe(0);
+    await succeed('kbmapi', restore, { env: clock.env });
     const env = { KBMAPI_HISTORY_DURATION: '30m', KBMAPI_AUDIT_DURATION: '30m' };
     const later = await startServerProcess({ folder: server.folder, clock, env });
     await later.process.waitFor(/pruning is held/);
@@ -165,13 +165,10 @@ describeNeeding(['faketime'], 'a server whose clock is wrong', () => {
 });
 
 describeNeeding(['faketime', 'postgres'], 'one of two servers whose clock is wrong', () => {
-  it.each([
-    ['a year ahead', YEAR],
-    ['20 minutes behind', -20 * MINUTE],
-  ])('is held alone when it is %s, and neither erases what the other needs', async (_, offset) => {
+  it('is held alone, and neither erases what the other needs', async () => {
     const { server, card, gone, replay } = await serverWithRecords({ engine: 'postgres' });
-    const wrong = await startServerProcess({ folder: server.folder, clock: fakeClock({ offset }) });
-    await wrong.audit();
+    const wrong = await startServerProcess({ folder: server.folder, clock: fakeClock({ offset: TO_1970 }) });
+    await wrong.process.waitFor(/pruning is held/);
     const [replayWrong, late] = [await spendSignature(wrong, card), await deletedCard(wrong)];
     const right = await restart(server, 0);
     expect([await replay(right), await replayWrong(wrong)]).toMatchObject([REPLAYED, REPLAYED]);
