@@ -110,5 +110,5 @@ server_reset_query_always = 1
   chmodSync(folder, 0o777);
   const bouncer = start('pgbouncer', [...user, join(folder, 'pgbouncer.ini')]);
   await until(() => existsSync(socketIn(folder)), bouncer.output);
-  return { url: urlOf(folder) };
+  return { folder, url: urlOf(folder) };
 }
