@@ -30,6 +30,8 @@ export class AttemptFailure extends Error {
   constructor(
     readonly kind: 'ServerUnreachable' | 'UntrustedServer' | 'BadReply',
     reason: string,
+    /** In place of the usual one for its kind. */
+    readonly hint?: string | undefined,
   ) {
     super(reason);
   }
@@ -54,7 +56,7 @@ export function allFailed(failures: ReadonlyMap<string, AttemptFailure>, unsettl
       ? 'UntrustedServer'
       : 'BadReply';
   const reasons = [...failures].map(([url, { message }]) => `${url}: ${message}`);
-  const hints: string[] = [...kinds].map((kind) => SUMMARIES[kind][1]);
+  const hints = [...new Set([...failures.values()].map(({ kind, hint }) => hint ?? SUMMARIES[kind][1]))];
   if (unsettled) hints.unshift('The request may have taken effect: check before you repeat it.');
   return new KbmError(code, `${SUMMARIES[code][0]} (${reasons.join('; ')})`, { hint: hints.join(' ') });
 }

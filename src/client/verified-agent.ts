@@ -16,8 +16,9 @@ import type * as ChainChecks from './certificate-chain.js';
 import { AttemptFailure } from './errors.js';
 
 const UNKNOWN_CA = 'was not issued by a trusted CA';
+const EXPIRED = 'has expired';
 const PROBLEMS: Record<string, string> = {
-  CERT_HAS_EXPIRED: 'has expired',
+  CERT_HAS_EXPIRED: EXPIRED,
   DEPTH_ZERO_SELF_SIGNED_CERT: UNKNOWN_CA,
   SELF_SIGNED_CERT_IN_CHAIN: UNKNOWN_CA,
   UNABLE_TO_GET_ISSUER_CERT: UNKNOWN_CA,
@@ -32,6 +33,16 @@ function peerChain(socket: TLSSocket): X509Certificate[] {
   // A root is its own issuer, which a set takes only once.
   for (const { issuerCertificate } of chain) if (issuerCertificate) chain.add(issuerCertificate);
   return [...chain].flatMap(({ raw }) => (raw ? [new X509Certificate(raw)] : []));
+}
+
+/** Either the certificate or this machine's clock is at fault, so both dates are shown. */
+function expired(chain: X509Certificate[], now: number): AttemptFailure {
+  const day = (time: number) => new Date(time).toISOString().slice(0, 10);
+  const end = Math.min(...chain.map(({ validTo }) => Date.parse(validTo)));
+  const index = chain.findIndex(({ validTo }) => Date.parse(validTo) === end);
+  const which = index === -1 ? '' : ` (${index === 0 ? 'it' : 'a CA in its chain'} ended on ${day(end)})`;
+  const hint = `This machine's clock reads ${day(now)}. If that is right, renew the certificate on the server and send kbmapi SIGHUP.`;
+  return new AttemptFailure('UntrustedServer', `its certificate ${EXPIRED}${which}`, hint);
 }
 
 /** Node keeps a request's `signal` from its agent, so the same one comes under another name. */
@@ -86,6 +97,7 @@ export class VerifiedAgent extends Agent {
       await once(socket, 'secureConnect', { signal: options.abortConnecting });
       const chain = peerChain(socket);
       const problem = socket.authorized ? undefined : await this.#problem(socket, chain, options.host ?? '');
+      if (problem === EXPIRED) throw expired(chain, this.#clock.now());
       if (problem) throw new AttemptFailure('UntrustedServer', `its certificate ${problem}`);
       if (socket.destroyed) throw new AttemptFailure('ServerUnreachable', 'the connection was closed');
       this.#expiries.set(socket, Math.min(...chain.map(({ validTo }) => Date.parse(validTo))));

@@ -109,13 +109,13 @@ describe.each([
     ['an intermediate for clients', async () => leafOf(await under(root, { extensions: [clientsOnly] }))],
     ['an unknown critical extension', () => leafOf(root, { extensions: [unknownCritical] })],
     ['a name outside the constraints', async () => leafOf(await under(root, { extensions: [only10slash8] }))],
-  ])('is refused with %s, before a byte is sent or signed', async (_, make) => {
+  ])('is refused with %s, before a byte is sent or signed', async (fault, make) => {
     const [server, signer] = [await serve(await make()), countingSigner()];
     const error = await failureOf(clientOf([server.url], root, { signer }).getPin(GUID));
     expect(error).toMatchObject({
       code: 'UntrustedServer',
       message: expect.stringContaining(`${server.url}: its certificate `),
-      hint: expect.stringContaining('--ca'),
+      hint: expect.stringContaining(fault.includes('expired') ? 'renew the certificate' : '--ca'),
     });
     expect([server.bytes, signer.uses]).toEqual([0, 0]);
   });
