@@ -21,9 +21,10 @@ function buildLibrary() {
 function buildCommands() {
   return build({
     ...common,
-    entryPoints: Object.values(readJson('package.json').bin).map((path) =>
-      path.replace(/^dist(.*)js$/, 'src$1ts'),
-    ),
+    entryPoints: Object.keys(readJson('package.json').bin).map((name) => ({
+      in: `src/cli/${name}/start.ts`,
+      out: `cli/${name}/main`,
+    })),
     bundle: true,
     splitting: true,
     chunkNames: 'chunks/[name]-[hash]',

@@ -20,6 +20,7 @@
       </method_environment>
     </method_context>
     <exec_method type="method" name="start" exec="kbmapi serve --dir %{config/dir}" timeout_seconds="60"/>
+    <exec_method type="method" name="refresh" exec=":kill -HUP" timeout_seconds="60"/>
     <exec_method type="method" name="stop" exec=":kill" timeout_seconds="90"/>
 
     <property_group name="startd" type="framework">

@@ -1,6 +1,7 @@
 // The only code that touches pcsclite, run as a child process by pcsc-process.ts, which says why.
 import { createRequire } from 'node:module';
 import { promisify } from 'node:util';
+import { forbidDebugger } from '../common/debugger.js';
 import { hasCode, messageOf } from '../common/errors.js';
 import { forbidCoreDumps } from '../common/native.js';
 import type { HelperReply, HelperRequest } from './pcsc-messages.js';
@@ -102,7 +103,9 @@ async function answer(request: HelperRequest): Promise<HelperReply> {
 /** An orderly exit would wait for the addon's threads. pcscd resets the card of a client that dies. */
 const quit = () => process.kill(process.pid, 'SIGKILL');
 
-// PINs and shared secrets pass through here. Whether to run without the addon is the parent's decision.
+// PINs and shared secrets pass through here.
+void forbidDebugger();
+// Whether to run without the addon is the parent's decision.
 try {
   forbidCoreDumps();
 } catch (error) {

@@ -27,6 +27,11 @@ export const JOBS: Job[] = [
   { name: 'prune-requests', everySeconds: 60, run: pruneRequests },
   { name: 'summarise-lockouts', everySeconds: 60, run: ({ lockouts }) => lockouts.summarise() },
   { name: 'send-announcements', everySeconds: 0.5, run: sendAnnouncements },
+  {
+    name: 'check-certificates',
+    everySeconds: 86_400,
+    run: ({ certificate }) => Promise.resolve(certificate.warnOfEnds()),
+  },
   { name: 'wake-pollers', everySeconds: 0.25, run: ({ pollers }) => pollers.refresh() },
   { name: 'drive-transitions', everySeconds: 1, run: ({ driver }) => driver.tick() },
 ];

@@ -21,6 +21,7 @@ import { ROUTES } from './http/routes.js';
 import { runJobs } from './jobs.js';
 import { createMetrics } from './metrics.js';
 import { Readiness } from './readiness.js';
+import { ServedCertificate } from './served-certificate.js';
 import type { Settings } from './settings.js';
 
 const HOUR_MS = 3_600_000;
@@ -62,6 +63,7 @@ async function openServices(options: ServerOptions, stopping: AbortSignal): Prom
     refusals,
     metrics,
     attestationCas,
+    certificate: new ServedCertificate({ ...options, metrics }),
     webhook,
     stopping,
   };

@@ -83,6 +83,7 @@ function settingsSpec(dir: string) {
     listen: { type: list(listenType), env: ['KBMAPI_LISTEN'], default: [new URL('https://0.0.0.0:8443')] },
     tlsCertificate: file('KBMAPI_TLS_CERTIFICATE', 'server.pem'),
     tlsKey: file('KBMAPI_TLS_KEY', 'server.key'),
+    tlsCa: file('KBMAPI_TLS_CA', 'ca.pem'),
     strictSignatures: flag('KBMAPI_STRICT_SIGNATURES'),
     trustedNetworks: { type: list(networkType), env: ['KBMAPI_TRUSTED_NETWORKS'], default: none },
     reportingNetworks: { type: list(networkType), env: ['KBMAPI_REPORTING_NETWORKS'], default: none },

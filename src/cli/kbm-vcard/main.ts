@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { runProgram } from '../shared/run.js';
 import { attachCommand, caCommand, createCommand } from './commands.js';
 

@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { hasCode } from '../../common/errors.js';
 import { forbidCoreDumps } from '../../common/native.js';
 import { nodeOptions } from '../shared/node.js';

@@ -1,5 +1,5 @@
-#!/usr/bin/env node
-import { runProgram } from '../shared/run.js';
+import type { Argv } from 'yargs';
+import { reportError, runProgram } from '../shared/run.js';
 import { initCommand } from './init.js';
 import { operatorCommand } from './operator.js';
 import { serveCommand } from './serve.js';

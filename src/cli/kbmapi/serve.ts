@@ -2,6 +2,7 @@ import type { Argv } from 'yargs';
 import { LossyOutput } from '../../common/lossy-output.js';
 import { notifyServiceManager } from '../../common/native.js';
 import { warnOfSwap } from '../../common/swap.js';
+import { onHangup } from '../shared/hangup.js';
 import { dirOption, openFolder } from './folder.js';
 
 const STOP_SIGNALS = ['SIGTERM', 'SIGINT'] as const;
@@ -26,6 +27,7 @@ async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<v
   warnOfSwap(log);
   const server = await startServer({ ...options, log });
   const stopped = stopSignal();
+  onHangup(() => void server.services.certificate.reload());
   log.info({ database: server.services.store.name }, 'started');
   // Not `print`, whose failure ends a command.
   const stdout = new LossyOutput(process.stdout);
@@ -42,7 +44,7 @@ async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<v
 export function serveCommand(parser: Argv): void {
   parser.command(
     'serve',
-    'Run the server until SIGTERM or SIGINT',
+    'Run the server until SIGTERM or SIGINT. SIGHUP reloads its certificate',
     (command) =>
       command
         .options({

@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { ApiError } from '../../client/errors.js';
 import { KbmError, messageOf } from '../../common/errors.js';
 import { tell } from '../shared/output.js';

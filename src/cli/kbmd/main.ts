@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { LOG_LEVELS } from '../../common/log.js';
 import { nodeOptions, settingsFrom } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';

@@ -11,6 +11,7 @@ import { warnOfSwap } from '../../common/swap.js';
 import { printable } from '../../common/text.js';
 import { runCommand } from '../../volume/runner.js';
 import type { Volume } from '../../volume/volume.js';
+import { onHangup } from '../shared/hangup.js';
 import { nodeContextFrom, nodeVolumes } from '../shared/node.js';
 import { certificateRenewal } from './certificate.js';
 
@@ -22,6 +23,8 @@ async function prepare(settings: NodeSettings) {
   warnOfSwap(log);
   const stop = new AbortController();
   for (const name of ['SIGTERM', 'SIGINT']) process.once(name, () => stop.abort());
+  // Ending here could cut a write to a header short, or leave a boot without its key.
+  onHangup(() => log.info('SIGHUP changes nothing: restart kbmd to have it read its settings again'));
   const { signal } = stop;
   const context = await nodeContextFrom(settings, {
     progress: (message) => log.debug(message),

@@ -3,6 +3,7 @@ import type { Random } from '../../common/bytes.js';
 import type { Clock } from '../../common/clock.js';
 import type { Logger } from '../../common/log.js';
 import type { Metrics } from '../metrics.js';
+import type { ServedCertificate } from '../served-certificate.js';
 import type { Settings } from '../settings.js';
 import type { Store } from '../store/store.js';
 import type { Quota, RefusalLog } from './audit/refusals.js';
@@ -24,6 +25,7 @@ export interface CoreServices {
   refusals: RefusalLog;
   /** Of new cards, by address. */
   registrations: Quota;
+  certificate: ServedCertificate;
   webhook: { url: URL; secret: string } | undefined;
   attestationCas: readonly X509Certificate[];
   /** Aborts when the server begins to stop. */

@@ -1,16 +1,13 @@
-import { constants, randomUUID } from 'node:crypto';
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
 import type { AddressInfo, Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { createSecureContext } from 'node:tls';
-import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { hasCode, KbmError, messageOf } from '../../common/errors.js';
 import { readPrivateKey } from '../../common/crypto/key-files.js';
 import { Refusal } from '../domain/errors.js';
 import type { Uses } from '../domain/uses.js';
-import type { Settings } from '../settings.js';
 import type { Connections } from './limits/connections.js';
 import { errorReply, render } from './reply.js';
 
@@ -27,19 +24,6 @@ export interface Listener {
   url: string;
   /** Lets requests in progress finish, for a while. */
   close(): Promise<void>;
-}
-
-async function readTlsFiles({ tlsCertificate, tlsKey }: Settings) {
-  const cert = (await readCertificates(tlsCertificate)).join('');
-  const key = (await readPrivateKey(tlsKey)).export({ type: 'pkcs8', format: 'pem' });
-  try {
-    createSecureContext({ cert, key });
-  } catch (cause) {
-    throw new KbmError('BadCertificate', `cannot use ${tlsCertificate} with ${tlsKey}: ${messageOf(cause)}`, {
-      hint: "The file must begin with the server's own certificate, and the key must be that certificate's.",
-    });
-  }
-  return { cert, key };
 }
 
 function protocolRefusal(error: Error): Refusal {
@@ -69,7 +53,11 @@ function answerProtocolError({ clock, log }: Uses<'clock' | 'log'>, error: Error
   socket.destroy();
 }
 
-async function createServer({ settings }: Uses<'settings'>, url: URL, listener: http.RequestListener) {
+async function createServer(
+  { certificate, settings }: Uses<'certificate' | 'settings'>,
+  url: URL,
+  listener: http.RequestListener,
+) {
   const timeout = Math.round(settings.requestTimeout * 1000);
   const options = {
     maxHeaderSize: MAX_HEADER_BYTES,
@@ -81,13 +69,7 @@ async function createServer({ settings }: Uses<'settings'>, url: URL, listener: 
   const server =
     url.protocol === 'http:'
       ? http.createServer(options)
-      : https.createServer({
-          ...options,
-          ...(await readTlsFiles(settings)),
-          handshakeTimeout: timeout,
-          // No node resumes a session, and the key that seals tickets would last as long as the process.
-          secureOptions: constants.SSL_OP_NO_TICKET,
-        });
+      : await certificate.serve(https.createServer({ ...options, handshakeTimeout: timeout }));
   server.timeout = timeout;
   return server.on('request', (request, response) => {
     // Silence is the client's fault only while it has something to send or to read. A handler may be waiting.
@@ -107,7 +89,7 @@ function cannotListen(url: URL, cause: unknown): KbmError {
 }
 
 export async function listen(
-  services: Uses<'clock' | 'log' | 'settings'>,
+  services: Uses<'certificate' | 'clock' | 'log' | 'settings'>,
   url: URL,
   listener: http.RequestListener,
   connections: Connections,
