@@ -75,13 +75,15 @@ export interface WriteOptions {
   mode?: number;
   /** Fail with FileExists instead of replacing a file. */
   exclusive?: boolean;
+  /** Whom to give the file if we are root. It then has exactly `mode`, whatever root's umask is. */
+  owner?: { uid: number; gid: number };
 }
 
 /** After a power cut the file holds all of the old contents or all of the new. A symbolic link is written through. */
 export async function writeDurably(
   path: string,
   data: Uint8Array | string,
-  { mode = 0o600, exclusive = false }: WriteOptions = {},
+  { mode = 0o600, exclusive = false, owner }: WriteOptions = {},
 ): Promise<void> {
   const target = await realpath(path).catch(() => path);
   // Beside the target and with its mode, so the data is never anywhere less protected.
@@ -89,6 +91,8 @@ export async function writeDurably(
   try {
     const file = await open(draft, 'wx', mode);
     try {
+      if (owner && process.getuid?.() === 0) await file.chown(owner.uid, owner.gid);
+      if (owner) await file.chmod(mode);
       await file.writeFile(data);
       await file.sync();
     } finally {

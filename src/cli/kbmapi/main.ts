@@ -1,5 +1,6 @@
 import type { Argv } from 'yargs';
 import { reportError, runProgram } from '../shared/run.js';
+import { certCommand } from './cert.js';
 import { initCommand } from './init.js';
 import { operatorCommand } from './operator.js';
 import { serveCommand } from './serve.js';
@@ -10,6 +11,7 @@ await runProgram('kbmapi', (parser) => {
   for (const add of [
     initCommand,
     serveCommand,
+    certCommand,
     backupCommand,
     restoreCommand,
     rotateCommand,

@@ -1,10 +1,9 @@
 import type { KeyObject } from 'node:crypto';
 import { lstat, mkdir, rm } from 'node:fs/promises';
-import { hostname } from 'node:os';
 import { join, relative, resolve } from 'node:path';
 import type { Random } from '../../common/bytes.js';
 import type { Clock } from '../../common/clock.js';
-import { KbmError, UsageError } from '../../common/errors.js';
+import { KbmError } from '../../common/errors.js';
 import { fileError, writeDurably } from '../../common/files.js';
 import { formatSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { AuditChain } from '../domain/audit/chain.js';
@@ -21,7 +20,7 @@ import { insertOperator, insertOperatorKey } from '../store/operators.js';
 import { isPostgresUrl, openStore } from '../store/open.js';
 import { filesOf } from '../store/sqlite-files.js';
 import type { Store } from '../store/store.js';
-import { certificateName, makeCertificates, newPrivateKey, privateKeyPem } from './certificates.js';
+import { checkNames, localNames, makeCertificates, newPrivateKey, privateKeyPem } from './certificates.js';
 
 const FIRST_OPERATOR = 'admin';
 
@@ -41,19 +40,6 @@ export interface InitResult {
   operatorKey: string | undefined;
   database: string;
   names: string[];
-}
-
-function serverNames(given: string[]): string[] {
-  const names = given.map((text) => {
-    const name = certificateName(text);
-    if (name) return name;
-    throw new UsageError(
-      `--name must be a host name or an IP address, without a port, and "${text}" is neither`,
-    );
-  });
-  return [
-    ...new Set([...names, certificateName(hostname()) ?? 'localhost', 'localhost', '127.0.0.1', '::1']),
-  ];
 }
 
 async function refuseExisting(paths: string[]): Promise<void> {
@@ -115,7 +101,7 @@ export async function initServer({
 }: InitOptions): Promise<InitResult> {
   const dir = resolve(options.dir);
   if (options.operatorKey) checkOperatorKey(options.operatorKey);
-  const names = serverNames(given);
+  const names = [...new Set([...checkNames('--name', given), ...localNames()])];
   const settings = await initialSettings(dir, options);
   const masterKey = random(MASTER_KEY_BYTES);
   const operatorKey = options.operatorKey ?? newPrivateKey(random);
