@@ -2,10 +2,9 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
 import https from 'node:https';
-import type { AddressInfo, Socket } from 'node:net';
+import { type AddressInfo, isIPv4, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { hasCode, KbmError, messageOf } from '../../common/errors.js';
-import { readPrivateKey } from '../../common/crypto/key-files.js';
 import { Refusal } from '../domain/errors.js';
 import type { Uses } from '../domain/uses.js';
 import type { Connections } from './limits/connections.js';
@@ -80,6 +79,8 @@ async function createServer(
   });
 }
 
+const portOf = (url: URL) => Number(url.port || (url.protocol === 'http:' ? 80 : 443));
+
 function cannotListen(url: URL, cause: unknown): KbmError {
   const reason = hasCode(cause, 'EADDRINUSE') ? 'the address is in use' : messageOf(cause);
   return new KbmError('CannotListen', `cannot listen on ${url.origin}: ${reason}`, {
@@ -102,8 +103,11 @@ export async function listen(
     sockets.add(socket.once('close', () => sockets.delete(socket))),
   );
   server.on('clientError', (error: Error, socket: Duplex) => answerProtocolError(services, error, socket));
-  const port = Number(url.port || (url.protocol === 'http:' ? 80 : 443));
-  server.listen({ host: url.hostname.replace(/^\[|\]$/g, ''), port, backlog: BACKLOG });
+  const port = portOf(url);
+  // [::] takes IPv4 too, unless that has an address of its own on the same port.
+  const hasIPv4Twin = services.settings.listen.some((each) => isIPv4(each.hostname) && portOf(each) === port);
+  const ipv6Only = url.hostname === '[::]' && port !== 0 && hasIPv4Twin;
+  server.listen({ host: url.hostname.replace(/^\[|\]$/g, ''), port, ipv6Only, backlog: BACKLOG });
   await once(server, 'listening').catch((cause: unknown) => {
     throw cannotListen(url, cause);
   });
