@@ -88,6 +88,7 @@ function settingsSpec(dir: string) {
     trustedNetworks: { type: list(networkType), env: ['KBMAPI_TRUSTED_NETWORKS'], default: none },
     reportingNetworks: { type: list(networkType), env: ['KBMAPI_REPORTING_NETWORKS'], default: none },
     trustedProxies: { type: list(networkType), env: ['KBMAPI_TRUSTED_PROXIES'], default: none },
+    proxySecretFile: { type: path, env: ['KBMAPI_PROXY_SECRET_FILE'] },
     recoveryTokenDuration: { type: duration, env: ['KBMAPI_RECOVERY_TOKEN_DURATION'], default: DAY },
     historyDuration: { type: retentionType, env: ['KBMAPI_HISTORY_DURATION'], default: 15 * DAY },
     auditDuration: { type: retentionType, env: ['KBMAPI_AUDIT_DURATION'], default: 365 * DAY },

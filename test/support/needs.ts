@@ -28,7 +28,10 @@ function whyMissing(need) {
     : `${need} is not installed`;
 }
 
-/** A suite that needs 'interop-data', 'faketime', 'pcscd', 'postgres' or programs by name. Without them it is reported as skipped. */
+/**
+ * A suite that needs 'interop-data', 'faketime', 'pcscd', 'postgres' or programs by name, such as 'nginx' and 'promtool'.
+ * Without them it is reported as skipped.
+ */
 export function describeNeeding(needs, title, body) {
   const reason = needs.map(whyMissing).find(Boolean);
   if (reason) it(title, (context) => context.skip(reason));

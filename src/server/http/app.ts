@@ -8,6 +8,7 @@ import type { Services } from '../services.js';
 import { Dispatcher } from './dispatch.js';
 import { Allowance } from './limits/allowance.js';
 import { shed } from './limits/turns.js';
+import { forwardingScreen } from './proxies.js';
 import { MAX_BODY_BYTES } from './reply.js';
 import { addressOf } from './request.js';
 import type { Route } from './route.js';
@@ -80,8 +81,12 @@ export async function buildApp(services: Services, routes: Route[]): Promise<App
     });
   }
   await app.ready();
+  const screen = await forwardingScreen(services);
   return {
-    listener: (request, response) => app.routing(request, response),
+    listener(request, response) {
+      screen(request);
+      app.routing(request, response);
+    },
     settle: () => dispatcher.settle(),
   };
 }

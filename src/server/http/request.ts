@@ -19,9 +19,12 @@ const ACCEPTS_JSON = /\*\/\*|application\/(?:\*|json|x-ndjson)/i;
 
 export const bodyOf = ({ body }: FastifyRequest) => (Buffer.isBuffer(body) ? body : NO_BODY);
 
+/** A client whom a trusted proxy does not name is "via PROXY". That is in no network, so it has none of the proxy's rights. */
 export function addressOf({ ip, socket }: FastifyRequest): string {
+  const plain = (address: string) => address.replace(/^::ffff:(?=\d+\.)/, '');
   // Behind a trusted proxy, `ip` is text from a header.
-  return (isIP(ip) ? ip : (socket.remoteAddress ?? 'unknown')).replace(/^::ffff:(?=\d+\.)/, '');
+  if (isIP(ip)) return plain(ip);
+  return socket.remoteAddress ? `via ${plain(socket.remoteAddress)}` : 'unknown';
 }
 
 export function checkHeaders(request: FastifyRequest, repliesWithText: boolean): void {
