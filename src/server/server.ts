@@ -23,6 +23,7 @@ import { createMetrics } from './metrics.js';
 import { Readiness } from './readiness.js';
 import { ServedCertificate } from './served-certificate.js';
 import type { Settings } from './settings.js';
+import { locationWarnings } from './store/location.js';
 
 const HOUR_MS = 3_600_000;
 /** A little longer than requests in progress are given. */
@@ -46,6 +47,7 @@ export interface RunningServer {
 async function openServices(options: ServerOptions, stopping: AbortSignal): Promise<Services> {
   const { settings, clock, random, log } = options;
   const attestationCas = await readAttestationCas(settings);
+  for (const warning of await locationWarnings(settings.database)) log.warn(warning);
   const webhook = await readWebhook(settings);
   const { store, masterKeys, migrations } = await openDatabase(settings, random);
   if (migrations.length > 0) log.info({ migrations }, 'migrated the database');

@@ -1,5 +1,6 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
+import { looksLikeConnectionString } from '../common/connection-strings.js';
 import { KbmError } from '../common/errors.js';
 import { LOG_LEVELS, type LogLevel } from '../common/log.js';
 import { parseNetwork } from '../common/networks.js';
@@ -23,7 +24,10 @@ const databaseType: SettingType<string> = {
     const location = text.parse(value) ?? '';
     if (isPostgresUrl(location)) return location;
     const file = location.replace(/^(sqlite|file):(\/\/)?/i, '');
-    return /^[a-z][\w+.-]*:\/\/|^:memory:$/i.test(file) ? undefined : path.parse(file, folder);
+    const resolved = path.parse(file, folder) ?? '';
+    // Taken for a file's name, it would be printed with its password. A database that has such a name stays in use.
+    const isMistake = looksLikeConnectionString(file) && !existsSync(resolved);
+    return isMistake || /^:memory:$/i.test(file) ? undefined : resolved || undefined;
   },
 };
 

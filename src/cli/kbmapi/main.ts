@@ -2,11 +2,15 @@ import type { Argv } from 'yargs';
 import { reportError, runProgram } from '../shared/run.js';
 import { certCommand } from './cert.js';
 import { initCommand } from './init.js';
+import { refuseMisplacedUrls, withoutStrayWords } from './misplaced-urls.js';
 import { operatorCommand } from './operator.js';
 import { serveCommand } from './serve.js';
 import { backupCommand, restoreCommand, rotateCommand } from './storage.js';
 
-await runProgram('kbmapi', (parser) => {
+const words = process.argv.slice(2);
+
+function define(parser: Argv) {
+  refuseMisplacedUrls(words);
   parser.usage("$0 <command>\n\nThe server that keeps cards' PINs and recovery tokens.");
   for (const add of [
     initCommand,
@@ -23,4 +27,6 @@ await runProgram('kbmapi', (parser) => {
     .recommendCommands()
     .example('$0 init --dir /var/lib/kbmapi --name kbm.example.com', 'Set up a server')
     .example('$0 serve --dir /var/lib/kbmapi', 'Run it');
-});
+}
+
+await runProgram('kbmapi', define, (error) => reportError('kbmapi', withoutStrayWords(error, words)));

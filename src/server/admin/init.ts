@@ -15,6 +15,7 @@ import { bindings } from '../domain/ledger/sealed.js';
 import { MASTER_KEY_BYTES, Vault } from '../domain/ledger/vault.js';
 import { initialSettings, type Overrides, SETTINGS_FILE, type Settings } from '../settings.js';
 import { insertHead } from '../store/audit.js';
+import { checkNewLocation } from '../store/location.js';
 import { changeSchema, migrate } from '../store/migrate.js';
 import { insertOperator, insertOperatorKey } from '../store/operators.js';
 import { isPostgresUrl, openStore } from '../store/open.js';
@@ -103,6 +104,7 @@ export async function initServer({
   if (options.operatorKey) checkOperatorKey(options.operatorKey);
   const names = [...new Set([...checkNames('--name', given), ...localNames()])];
   const settings = await initialSettings(dir, options);
+  await checkNewLocation(settings.database);
   const masterKey = random(MASTER_KEY_BYTES);
   const operatorKey = options.operatorKey ?? newPrivateKey(random);
   const inFolder = {

@@ -30,11 +30,10 @@ const hangUp = (client: pg.Client, why?: Error) => void client.connection.stream
 const unusable = (why: string) => new KbmError('DatabaseUnavailable', why);
 
 /** A client with a connection time of its own, which pg's pool would take from its time for waiting in line. */
-function trackedClient(open: Set<pg.Client>) {
-  return class extends pg.Client {
+function trackedClient(Client: typeof pg.Client, open: Set<pg.Client>) {
+  return class extends Client {
     constructor(config?: pg.ClientConfig) {
-      // The pool hides the password from a spread.
-      super({ ...config, password: config?.password, connectionTimeoutMillis: CONNECT_MS });
+      super({ ...config, connectionTimeoutMillis: CONNECT_MS });
       open.add(this);
       // A broken connection fails its statement. Left unheard, its event would end the process.
       this.on('error', () => undefined).on('end', () => open.delete(this));
@@ -44,14 +43,16 @@ function trackedClient(open: Set<pg.Client>) {
 
 export class WatchedPool implements PostgresPool {
   readonly #open = new Set<pg.Client>();
-  readonly #Client = trackedClient(this.#open);
+  readonly #Client: typeof pg.Client;
   readonly #known = new WeakSet<pg.Client>();
   readonly #pool: pg.Pool;
 
   constructor(
+    Client: typeof pg.Client,
     private readonly config: pg.ClientConfig,
     private readonly options: PoolOptions,
   ) {
+    this.#Client = trackedClient(Client, this.#open);
     this.#pool = new pg.Pool({
       ...config,
       Client: this.#Client,

@@ -11,6 +11,7 @@ import {
 import pg from 'pg';
 import { hasCode, KbmError, messageOf } from '../../common/errors.js';
 import { type PoolOptions, WatchedPool } from './postgres-pool.js';
+import { readPostgresUrl } from './postgres-url.js';
 import type { OpenOptions, Row, Store } from './store.js';
 import type { Db, Tables } from './tables.js';
 
@@ -58,12 +59,12 @@ class Driver extends PostgresDriver {
   }
 }
 
-function connect(connectionString: string, options: PoolOptions): Db {
+function connect(Client: typeof pg.Client, options: PoolOptions): Db {
   const types = new pg.TypeOverrides();
   types.setTypeParser(pg.types.builtins.INT8, Number);
   const pool = new WatchedPool(
+    Client,
     {
-      connectionString,
       types,
       application_name: 'kbmapi',
       keepAlive: true,
@@ -101,11 +102,6 @@ async function lockTables(db: Db, tables: string[]): Promise<void> {
   });
 }
 
-/** Leaves out the user and the query, either of which can hold a password. */
-function describe(url: string): string {
-  return `PostgreSQL database "${/\/([\w.-]+)(?:\?|$)/.exec(url)?.[1] ?? ''}"`;
-}
-
 async function* scan(db: Db, table: string): AsyncIterable<Row> {
   await sql`declare scan no scroll cursor for select * from ${sql.table(table)}`.execute(db);
   for (;;) {
@@ -117,13 +113,15 @@ async function* scan(db: Db, table: string): AsyncIterable<Row> {
 }
 
 export async function openPostgres(url: string, { readOnly = false }: OpenOptions): Promise<Store> {
-  const pool = (size: number, longestMs: number) => connect(url, { size, longestMs, mayBeStandby: readOnly });
+  const { name, Client } = readPostgresUrl(url);
+  const pool = (size: number, longestMs: number) =>
+    connect(Client, { size, longestMs, mayBeStandby: readOnly });
   const reader = pool(READING_CONNECTIONS, LONGEST_READ_MS);
   const keyReader = pool(1, LONGEST_READ_MS);
   const writer = pool(1, LONGEST_WRITE_MS);
   const store: Store = {
     engine: 'postgres',
-    name: describe(url),
+    name,
     reader,
     keyReader,
     writer,

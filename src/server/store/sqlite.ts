@@ -10,6 +10,7 @@ import {
   sql,
 } from 'kysely';
 import { BoundedCache } from '../../common/bounded-cache.js';
+import { looksLikeConnectionString } from '../../common/connection-strings.js';
 import { hasCode } from '../../common/errors.js';
 import { cannotOpen, ensureFile, watchFiles } from './sqlite-files.js';
 import type { OpenOptions, Row, Store } from './store.js';
@@ -113,7 +114,7 @@ export async function openSqlite(path: string, { create = false }: OpenOptions):
   const requireUnmoved = watchFiles(path);
   return {
     engine: 'sqlite',
-    name: path,
+    name: looksLikeConnectionString(path) ? 'the SQLite file' : path,
     reader,
     keyReader: reader,
     writer: wrap(writing, (database) => new WritingDriver(database, requireUnmoved)),
