@@ -24,6 +24,8 @@ const FILES = {
   },
   kbmapi: {
     [`${UNITS}/kbmapi.service`]: 'kbmapi.service',
+    [`${UNITS}/kbmapi-backup.service`]: 'kbmapi-backup.service',
+    [`${UNITS}/kbmapi-backup.timer`]: 'kbmapi-backup.timer',
     'etc/sysusers.d/kbmapi.conf': 'kbmapi.sysusers',
   },
 };

@@ -1,4 +1,5 @@
 import { explain } from '../common/errors.js';
+import { measureLastBackup } from './backup-age.js';
 import {
   pruneAuditTrail,
   pruneHistory,
@@ -32,6 +33,7 @@ export const JOBS: Job[] = [
     everySeconds: 86_400,
     run: ({ certificate }) => Promise.resolve(certificate.warnOfEnds()),
   },
+  { name: 'measure-last-backup', everySeconds: 60, run: measureLastBackup },
   { name: 'wake-pollers', everySeconds: 0.25, run: ({ pollers }) => pollers.refresh() },
   { name: 'drive-transitions', everySeconds: 1, run: ({ driver }) => driver.tick() },
 ];

@@ -12,6 +12,7 @@ export interface Metrics {
   dropped: Counter;
   shed: Counter;
   observe(route: string, status: number, seconds: number): void;
+  lastBackup: Gauge;
 }
 
 /** No label comes from a request's text, so no client can add series. */
@@ -24,6 +25,12 @@ export function createMetrics(db: Db, isPruningHeld: () => boolean): Metrics {
     labelNames: ['route', 'status'],
     registers,
   });
+  const lastBackup = new Gauge({
+    name: 'kbmapi_last_backup_timestamp_seconds',
+    help: 'When the newest scheduled backup was made: 0 if there is none, and absent without their folder.',
+    registers,
+  });
+  lastBackup.remove();
   const durations = new Histogram({
     name: 'kbmapi_request_duration_seconds',
     help: 'From a complete request to the start of its reply.',
@@ -79,5 +86,6 @@ export function createMetrics(db: Db, isPruningHeld: () => boolean): Metrics {
       requests.inc({ route, status });
       durations.observe({ route }, seconds);
     },
+    lastBackup,
   };
 }

@@ -96,6 +96,10 @@ function settingsSpec(dir: string) {
     recoveryTokenDuration: { type: duration, env: ['KBMAPI_RECOVERY_TOKEN_DURATION'], default: DAY },
     historyDuration: { type: retentionType, env: ['KBMAPI_HISTORY_DURATION'], default: 15 * DAY },
     auditDuration: { type: retentionType, env: ['KBMAPI_AUDIT_DURATION'], default: 365 * DAY },
+    // Beside the folder, so that a copy of the backups never takes the master key with it.
+    backupFolder: { type: path, env: ['KBMAPI_BACKUP_FOLDER'], default: `${dir}-backups` },
+    backupsKept: { type: integer(1, 100_000), env: ['KBMAPI_BACKUPS_KEPT'], default: 24 },
+    backupDaysKept: { type: integer(0, 100_000), env: ['KBMAPI_BACKUP_DAYS_KEPT'], default: 30 },
     attestationCa: { type: list(path), env: ['KBMAPI_ATTESTATION_CA'], default: none },
     // The specification uses both names.
     requireAttestation: flag('KBMAPI_REQUIRE_ATTESTATION', 'KBMAPI_ATTESTATION_REQUIRED'),

@@ -15,9 +15,17 @@ import { loadNodeSettings } from '../../src/agent/host/settings.js';
 import { describeNeeding, ROOT } from '../support/needs.js';
 import { executable, run, succeed } from '../support/processes.js';
 import { scratchFolder } from '../support/scratch.js';
+import { startServerProcess } from '../support/server.js';
 
 const SYSTEM = '/lib/systemd';
-const OURS = ['kbmapi.service', 'kbmd.service', 'kbmd.socket', 'kbmd-open.service'];
+const OURS = [
+  'kbmapi.service',
+  'kbmd.service',
+  'kbmd.socket',
+  'kbmd-open.service',
+  'kbmapi-backup.service',
+  'kbmapi-backup.timer',
+];
 
 const install = (args, from = ROOT) => run(process.execPath, [join(from, 'systemd/install.js'), ...args]);
 
@@ -108,6 +116,7 @@ describeNeeding(['systemd-analyze'], 'the installed units', () => {
 
   it.each([
     ['kbmapi.service', 20],
+    ['kbmapi-backup.service', 20],
     ['kbmd.service', 50],
     ['kbmd-open.service', 51],
   ])('keep the exposure of %s within %i tenths', async (name, limit) => {
@@ -137,6 +146,20 @@ describeNeeding(['systemd-analyze'], 'the installed units', () => {
     expect(text('kbmapi.service', moved)).toContain(
       `BindReadOnlyPaths="${process.execPath}" "${modules.replace('%', '%%')}"\n`,
     );
+  });
+
+  it('back up and reload a running server with their own commands', async () => {
+    const server = await startServerProcess();
+    const commandOf = (unit, key) =>
+      new RegExp(`^${key}=(.*)`, 'm').exec(text(unit))[1].replace('/var/lib/kbmapi', server.dir);
+    await succeed('sh', ['-c', commandOf('kbmapi-backup.service', 'ExecStart')]);
+    expect(readdirSync(`${server.dir}-backups`)).toEqual([expect.stringMatching(/\.backup$/)]);
+    expect(text('kbmapi-backup.service')).toContain('\nStateDirectory=kbmapi kbmapi-backups\n');
+
+    const env = { MAINPID: String(server.process.child.pid) };
+    await succeed('sh', ['-c', commandOf('kbmapi.service', 'ExecReload')], { env });
+    await server.process.waitFor(/reloaded the certificate/);
+    await server.stop();
   });
 
   it('come with settings that kbmd accepts', async () => {

@@ -4,6 +4,7 @@ import { certCommand } from './cert.js';
 import { initCommand } from './init.js';
 import { refuseMisplacedUrls, withoutStrayWords } from './misplaced-urls.js';
 import { operatorCommand } from './operator.js';
+import { scheduledBackupCommand } from './scheduled-backup.js';
 import { serveCommand } from './serve.js';
 import { backupCommand, restoreCommand, rotateCommand } from './storage.js';
 
@@ -17,6 +18,7 @@ function define(parser: Argv) {
     serveCommand,
     certCommand,
     backupCommand,
+    scheduledBackupCommand,
     restoreCommand,
     rotateCommand,
     operatorCommand,
