@@ -25,6 +25,8 @@ describeNeeding(['npm'], 'the package', () => {
       ...['binding.gyp', 'build.js', 'shims.c'].map((name) => `native-shims/${name}`),
       ...filesIn('systemd'),
       ...filesIn('smf'),
+      ...filesIn('nginx'),
+      ...filesIn('prometheus'),
       'dist/piv/pcsc-helper.js',
       'docs/guides/install.md',
       'LICENSE',
