@@ -15,7 +15,7 @@ export interface Job {
   /** From the end of one run to the start of the next. The first run is at start-up. */
   everySeconds: number;
   /** Other servers run it too. It should return soon after `services.stopping` aborts. */
-  run(services: Services): Promise<void>;
+  run(services: Services): Promise<void> | void;
 }
 
 export const JOBS: Job[] = [
@@ -31,7 +31,7 @@ export const JOBS: Job[] = [
   {
     name: 'check-certificates',
     everySeconds: 86_400,
-    run: ({ certificate }) => Promise.resolve(certificate.warnOfEnds()),
+    run: ({ certificate }) => certificate.warnOfEnds(),
   },
   { name: 'measure-last-backup', everySeconds: 60, run: measureLastBackup },
   { name: 'wake-pollers', everySeconds: 0.25, run: ({ pollers }) => pollers.refresh() },

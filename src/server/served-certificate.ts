@@ -121,7 +121,10 @@ export class ServedCertificate {
 
   async #replace(): Promise<void> {
     const { clock, log, settings } = this.#needs;
-    if (!this.#pair) return log.info('there is no certificate to reload: no address is https://');
+    if (!this.#pair) {
+      log.info('there is no certificate to reload: no address is https://');
+      return;
+    }
     const pair = await readPair(settings);
     const hasExpired = ({ ends }: Pair) => (ends.get('server') ?? 0) < clock.now();
     if (hasExpired(pair) && !hasExpired(this.#pair))
