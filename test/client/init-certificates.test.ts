@@ -202,3 +202,9 @@ describe('with a certificate that differs from those, the client', () => {
     expectRefusal(await serve(ours['server.pem']), { ca: await reissue('ca.pem', fields) }),
   );
 });
+
+it('makes certificates that are valid today even while the clock reads 1970', async () => {
+  const files = await makeCertificates(NAMES, 0, randomBytes);
+  for (const name of ['ca.pem', 'server.pem'])
+    expect(Date.parse(new X509Certificate(files[name]).validTo)).toBeGreaterThan(Date.now());
+});

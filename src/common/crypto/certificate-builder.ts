@@ -10,6 +10,12 @@ import type { Random } from '../bytes.js';
 /** For extensions. Importing it from here guarantees that reflect-metadata is loaded first. */
 export { x509 };
 
+const CA_LIFETIME_MS = 50 * 365.25 * 86_400_000;
+/** Or a CA that was made while the clock read 1970 would have expired already. */
+const EARLIEST_START = Date.UTC(2026, 0, 1);
+
+export const endOfNewCa = (now: number) => new Date(Math.max(now, EARLIEST_START) + CA_LIFETIME_MS);
+
 export interface CertificateFields {
   /** Attributes by short name, such as `[{ CN: ['kbm'] }]`. Values are text and are never parsed. */
   subject: x509.JsonName;

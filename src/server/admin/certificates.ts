@@ -3,12 +3,16 @@ import { isIP } from 'node:net';
 import { hostname } from 'node:os';
 import { domainToASCII } from 'node:url';
 import type { Random } from '../../common/bytes.js';
-import { buildCertificate, keyIdentifier, x509 } from '../../common/crypto/certificate-builder.js';
+import {
+  buildCertificate,
+  endOfNewCa,
+  keyIdentifier,
+  x509,
+} from '../../common/crypto/certificate-builder.js';
 import { EcPrivateKey } from '../../common/crypto/ec.js';
 import { formatPem } from '../../common/crypto/pem.js';
 import { UsageError } from '../../common/errors.js';
 
-const LIFETIME_MS = 50 * 365.25 * 86_400_000;
 /** A node's clock may read 1970 at boot. */
 const NOT_BEFORE = new Date(0);
 export const SERVER_COMMON_NAME = 'KBMAPI server';
@@ -86,7 +90,7 @@ export async function makeCertificates(names: string[], now: number, random: Ran
     subject: [{ CN: [`KBMAPI CA ${caIdentifier.keyId.slice(0, 8)}`] }],
     publicKey: createPublicKey(caKey),
     notBefore: NOT_BEFORE,
-    notAfter: new Date(now + LIFETIME_MS),
+    notAfter: endOfNewCa(now),
     extensions: [
       new x509.BasicConstraintsExtension(true, 0, true),
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),

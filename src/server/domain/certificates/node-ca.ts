@@ -3,7 +3,12 @@ import { createPrivateKey, createPublicKey, type KeyObject, sign } from 'node:cr
 import { AsnConvert } from '@peculiar/asn1-schema';
 import * as asn from '@peculiar/asn1-x509';
 import type { Random } from '../../../common/bytes.js';
-import { buildCertificate, keyIdentifier, x509 } from '../../../common/crypto/certificate-builder.js';
+import {
+  buildCertificate,
+  endOfNewCa,
+  keyIdentifier,
+  x509,
+} from '../../../common/crypto/certificate-builder.js';
 import { EcPrivateKey } from '../../../common/crypto/ec.js';
 import { formatPem } from '../../../common/crypto/pem.js';
 import { BACKDATE_MS, NODE_DOMAIN, nodeName } from '../../../protocol/node-certificate.js';
@@ -12,10 +17,6 @@ import type { NodeCaRow } from '../../store/tables.js';
 import type { Change } from '../ledger/change.js';
 import { bindings } from '../ledger/sealed.js';
 import type { Vault } from '../ledger/vault.js';
-
-const CA_LIFETIME_MS = 50 * 365.25 * 86_400_000;
-/** Or a CA that was made while the clock read 1970 would have expired already. */
-const EARLIEST_START = Date.UTC(2026, 0, 1);
 
 const clientsOnly = () => new x509.ExtendedKeyUsageExtension([x509.ExtendedKeyUsage.clientAuth]);
 
@@ -44,7 +45,7 @@ export async function ensureNodeCa(change: Change, random: Random): Promise<Node
     subject: [{ CN: [`kbm node CA ${identifier.keyId.slice(0, 8)}`] }],
     publicKey: createPublicKey(key),
     notBefore: new Date(0),
-    notAfter: new Date(Math.max(change.now, EARLIEST_START) + CA_LIFETIME_MS),
+    notAfter: endOfNewCa(change.now),
     extensions: [
       new x509.BasicConstraintsExtension(true, 0, true),
       new x509.KeyUsagesExtension(x509.KeyUsageFlags.keyCertSign, true),
