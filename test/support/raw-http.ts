@@ -33,8 +33,3 @@ export async function connectMany(server, count, from) {
   while (connections.length < count) connections.push(await connectTo(server, from));
   return connections;
 }
-
-export async function metricOf(server, name) {
-  const { text } = await server.request('GET', '/metrics', { localAddress: '127.0.0.99' });
-  return Number(new RegExp(`^${name} (.*)$`, 'm').exec(text)[1]);
-}

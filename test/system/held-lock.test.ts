@@ -9,7 +9,7 @@ import { readSettings } from '../../src/server/settings.js';
 import { softwareCard } from '../support/api.js';
 import { onEachEngine } from '../support/postgres.js';
 import { until } from '../support/processes.js';
-import { connectTo, metricOf } from '../support/raw-http.js';
+import { connectTo } from '../support/raw-http.js';
 import { releaseOf } from '../support/release.js';
 import { startServerProcess } from '../support/server.js';
 
@@ -35,13 +35,13 @@ onEachEngine('a held write lock', (engine) => {
   it('gets 600 writes refused for their own lateness, and none of them is made afterwards', async () => {
     const server = await readyServer(engine);
     const card = await server.register();
-    expect(await metricOf(server, 'kbmapi_ready')).toBe(1);
+    expect(await server.metric('kbmapi_ready')).toBe(1);
     const letGo = await holdLock(engine, server);
     const writes = Array.from({ length: 600 }, () => softwareCard()).map(({ signer, body }) =>
       server.request('POST', '/pivtokens', { as: signer, body }),
     );
     expect((await server.request('GET', '/ready')).status).toBe(503);
-    expect(await metricOf(server, 'kbmapi_ready')).toBe(0);
+    expect(await server.metric('kbmapi_ready')).toBe(0);
     const answers = (await Promise.all(writes)).map(({ status, body }) => `${status} ${body.message}`);
     expect(new Set(answers)).toEqual(new Set(['503 the server could not write to its database within 30 s']));
 

@@ -3,7 +3,7 @@ import { beforeAll, describe, expect, it } from 'vitest';
 import { softwareCard } from '../support/api.js';
 import { describeNeeding } from '../support/needs.js';
 import { until } from '../support/processes.js';
-import { connectMany, connectTo, metricOf } from '../support/raw-http.js';
+import { connectMany, connectTo } from '../support/raw-http.js';
 import { startServerProcess } from '../support/server.js';
 
 const listen = 'http://127.0.0.1:0';
@@ -62,7 +62,7 @@ describe('lists of 1,000 cards', () => {
     await until(() => statusesOf(flood).length === 400);
     expect(new Set(statusesOf(flood))).toEqual(new Set([200, 503]));
     const refused = statusesOf(flood).filter((status) => status === 503).length;
-    expect(await metricOf(server, 'kbmapi_requests_shed_total')).toBe(refused);
+    expect(await server.metric('kbmapi_requests_shed_total')).toBe(refused);
     expect(await server.ok('GET', '/pivtokens', { localAddress: STRANGER })).toHaveLength(1000);
   });
 });
@@ -105,7 +105,7 @@ describe('connections', () => {
     expect(await pinFrom(server, OTHER)).toBe(card.pin);
     await expect(pinFrom(server, STRANGER)).rejects.toThrow();
     await server.process.waitFor(/"127.0.0.2":1.*dropped connections: .*maxConnectionsPerAddress/);
-    expect(await metricOf(server, 'kbmapi_connections_dropped_total')).toBe(41);
+    expect(await server.metric('kbmapi_connections_dropped_total')).toBe(41);
     hangUp(held);
     expect(await until(() => pinFrom(server, STRANGER).catch(() => undefined))).toBe(card.pin);
   });
