@@ -60,6 +60,7 @@ export type {
   Vouch,
 } from './protocol/schemas/node-certificates.js';
 export type { DesiredState, StateReport } from './protocol/schemas/desired-state.js';
+export type { NodeAhead } from './protocol/schemas/nodes-ahead.js';
 export type { CardPolicy, Policy, ReleaseRequest } from './protocol/schemas/release.js';
 export type {
   AddOperatorRequest,

@@ -5,6 +5,7 @@ import type { Volume } from '../volume/volume.js';
 import { CARD_ABSENT } from './card/access.js';
 import { explainUnknownCard, NodeCard } from './card/node-card.js';
 import type { NodeContext } from './context.js';
+import { whyHeld } from './rotation/converge.js';
 import { isStillInSync, type SyncResult, sync, type VolumeFailure } from './rotation/sync.js';
 import { unlock } from './boot/unlock.js';
 
@@ -56,6 +57,7 @@ class Daemon {
         problems.push(...(await this.#open(volumes)));
         synced = await this.#sync(volumes);
         problems.push(...synced.failures.map(problemOf));
+        if (synced.target.hold) problems.push({ error: whyHeld(synced.target.hold) });
         if (problems.length === 0) await this.#rest(synced);
       } catch (error) {
         problems.push({ error });
@@ -92,7 +94,8 @@ class Daemon {
 
   async #sync(volumes: Volume[]): Promise<SyncResult> {
     const result = await sync(this.context, volumes);
-    const tokens = { active: result.target.active.tokenUuid, staged: result.target.staged?.tokenUuid };
+    const { active, staged, hold } = result.target;
+    const tokens = { active: hold ? undefined : active.tokenUuid, staged: staged?.tokenUuid };
     for (const { name } of result.changed)
       this.options.log.info({ volume: name, ...tokens }, 'volume resealed');
     // A new object for the same card, so that no PIN stays referenced while we wait.

@@ -2,9 +2,11 @@ import { createHash } from 'node:crypto';
 import { explain, hasCode } from '../common/errors.js';
 import { parseEbox } from '../ebox/ebox.js';
 import { configurationIds } from '../protocol/identifiers.js';
+import type { NodeAhead } from '../protocol/schemas/nodes-ahead.js';
 import type { Volume } from '../volume/volume.js';
 import { noCard } from './card/access.js';
 import { type CardFacts, listCards, readFacts } from './card/inventory.js';
+import { identityOf, NodeCard } from './card/node-card.js';
 import { severalCards } from './card/survey.js';
 import type { NodeContext, ServerContext } from './context.js';
 import { eboxesOf, VolumeKeys, nameDamage } from './keys/volume-keys.js';
@@ -35,6 +37,8 @@ export interface NodeStatus {
   cardError: string | null;
   /** In words: whether a server answers, and what it knows of the card. */
   server: string;
+  /** Set if the server leaves the node as it is, because its database may have gone back. */
+  ahead: NodeAhead['state'] | null;
   volumes: VolumeStatus[];
 }
 
@@ -103,6 +107,13 @@ async function describeServer(
   return `reachable, and has this card in node ${record.cn_uuid}; after a chassis swap, run 'kbmadm move'`;
 }
 
+async function findAhead(context: NodeContext, guid: string): Promise<NodeStatus['ahead']> {
+  const api = await context.api();
+  const record = await api.getCard(guid);
+  const signer = record && new NodeCard(context, identityOf(record)).signer;
+  return (signer && (await api.getNodeAhead(guid, { signer }))?.state) ?? null;
+}
+
 /** Needs no PIN and changes nothing. What cannot be found out is said, and is no failure. */
 export async function nodeStatus(context: NodeContext, volumes: Volume[]): Promise<NodeStatus> {
   const node = await context.nodeUuid().catch(() => null);
@@ -112,6 +123,10 @@ export async function nodeStatus(context: NodeContext, volumes: Volume[]): Promi
   );
   const statuses: VolumeStatus[] = [];
   for (const volume of volumes) statuses.push(await volumeStatus(volume));
-  const server = await describeServer(context, card?.guid, node).catch(explain);
-  return { node, card, cardError, server, volumes: statuses };
+  let ahead: NodeStatus['ahead'] = null;
+  const server = await describeServer(context, card?.guid, node).then(async (words) => {
+    if (card?.guid) ahead = await findAhead(context, card.guid).catch(() => null);
+    return words;
+  }, explain);
+  return { node, card, cardError, server, ahead, volumes: statuses };
 }

@@ -31,6 +31,7 @@ import {
   desiredStateSchema,
   type StateReport,
 } from '../protocol/schemas/desired-state.js';
+import { type NodeAhead, nodeAheadSchema } from '../protocol/schemas/nodes-ahead.js';
 import {
   type CreateTokenRequest,
   type IssuedToken,
@@ -271,6 +272,16 @@ export class KbmapiClient {
       { method: 'PUT', target: `${cardPath(guid)}/state`, body: report, read: readBody },
       options,
     );
+  }
+
+  /** The nodes that are further on than the server's database, or may be since it was restored. */
+  listNodesAhead(options?: CallOptions): AsyncGenerator<NodeAhead> {
+    return this.#calls.pages({ target: '/nodes-ahead' }, {}, nodeAheadSchema, options);
+  }
+
+  /** Undefined if the card's node is not among them. */
+  async getNodeAhead(guid: string, options?: CallOptions): Promise<NodeAhead | undefined> {
+    return this.#calls.find({ target: `/nodes-ahead/${checkedGuid(guid)}` }, nodeAheadSchema, options);
   }
 
   async addConfiguration(

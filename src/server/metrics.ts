@@ -3,6 +3,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { droppedLogLines } from '../common/log.js';
 import { readHead } from './store/audit.js';
 import { countCards } from './store/cards.js';
+import { countCardsInDoubt } from './store/doubts.js';
 import type { Db } from './store/tables.js';
 
 const PATIENCE_MS = 3000;
@@ -59,6 +60,12 @@ export function createMetrics(db: Db, isPruningHeld: () => boolean): Metrics {
       },
     });
   gauge('kbmapi_cards', 'Registered cards.', () => countCards(db));
+  gauge('kbmapi_nodes_ahead', 'Nodes that are further on than the database.', () =>
+    countCardsInDoubt(db, 'ahead'),
+  );
+  gauge('kbmapi_nodes_unconfirmed', 'Nodes that have not said what they hold since a restore.', () =>
+    countCardsInDoubt(db, 'unconfirmed'),
+  );
   gauge(
     'kbmapi_audit_sequence',
     'The number of the last audit record. It never falls but by a restore.',

@@ -4,7 +4,9 @@ import { decodeText } from '../../common/text.js';
 import type { SealedKey, Volume, VolumeState } from '../../volume/volume.js';
 import { noCard } from '../card/access.js';
 import type { NodeContext } from '../context.js';
-import { Converger, fetchTarget, type Target } from '../rotation/converge.js';
+import { claimOf } from '../rotation/claim.js';
+import { Converger, requireTarget, type Target } from '../rotation/converge.js';
+import { inspectAll } from '../rotation/sync.js';
 import { eboxesOf, isSameCard, VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
 import { eboxSize } from '../keys/node-ebox.js';
 import { provisionCard, requireRecoveryConfiguration } from './provision.js';
@@ -19,6 +21,8 @@ export interface EnrollOptions {
   existingKey(volume: Volume): Promise<Buffer | undefined>;
   /** Throws unless the user agrees. */
   confirm(question: string): Promise<void>;
+  /** The node's enrolled volumes. They are only read, to find whether the node is ahead of the server. */
+  others?: Volume[] | undefined;
 }
 
 interface Plan {
@@ -103,12 +107,25 @@ interface Session {
   volumeKeys: VolumeKeys;
   converger: Converger;
   target: Target;
+  askServer(): Promise<Target>;
 }
 
-async function beginSession(context: NodeContext): Promise<Session> {
+async function beginSession(context: NodeContext, volumes: Volume[]): Promise<Session> {
   const volumeKeys = new VolumeKeys(context);
   const converger = new Converger(context, volumeKeys, (await provisionCard(context)).card);
-  return { volumeKeys, converger, target: await fetchTarget(context, converger.card) };
+  const { card } = converger;
+  async function askServer(): Promise<Target> {
+    const states = (await inspectAll(volumes)).inspected.map(({ state }) => state);
+    return requireTarget(context, card, claimOf(states, card.guid));
+  }
+  return { volumeKeys, converger, target: await askServer(), askServer };
+}
+
+async function reseal(session: Session, volume: Volume, state: VolumeState, working: WorkingKey) {
+  const { converger } = session;
+  if (await converger.hasMovedOn(volume, state, working, session.target))
+    session.target = await session.askServer();
+  await converger.converge(volume, working, session.target);
 }
 
 /** A real unlock: the ebox is read back from the volume and opened by the card, and the volume takes its key. */
@@ -146,7 +163,7 @@ async function carryOut(
   const state = await volume.inspect();
   if (!planned.format) {
     const working = key ? { key } : await keyDespiteEboxes(session, { ...planned, state }, options);
-    await converger.converge(volume, working, target);
+    await reseal(session, volume, state, working);
     return warnOfOtherKeys(context, volume, working);
   }
   const sealed = await converger.seal(target.active, key);
@@ -212,7 +229,7 @@ export async function enroll(
   const plans: Plan[] = [];
   for (const draft of drafts) plans.push(await confirmPlan(context, draft, size, options));
   return context.lock(async () => {
-    const session = await beginSession(context);
+    const session = await beginSession(context, [...volumes, ...(options.others ?? [])]);
     for (const planned of plans) {
       await carryOut(context, session, planned, options);
       await proveUnlock(context, session, planned.volume);
@@ -227,6 +244,7 @@ export async function enrollNew(
   context: NodeContext,
   volume: Volume,
   create: (sealed: SealedKey) => Promise<unknown>,
+  others: Volume[] = [],
 ): Promise<void> {
   const existing = await volume.inspect().catch((error: unknown) => {
     if (!hasCode(error, 'VolumeNotFound')) throw error;
@@ -237,15 +255,15 @@ export async function enrollNew(
     });
   }
   await context.lock(async () => {
-    const session = await beginSession(context);
+    const session = await beginSession(context, [volume, ...others]);
     const createSealed = async () => {
       const sealed = await session.converger.seal(session.target.active);
       await create(sealed);
       return sealed;
     };
     // One that exists is the work of an earlier run, as long as the card opens it.
-    const working = existing ? await session.volumeKeys.keyOf(volume, existing) : await createSealed();
-    await session.converger.converge(volume, working, session.target);
+    if (existing) await reseal(session, volume, existing, await session.volumeKeys.keyOf(volume, existing));
+    else await session.converger.converge(volume, await createSealed(), session.target);
     await proveUnlock(context, session, volume);
     context.progress(`${existing ? 'Found' : 'Created'} ${volume.name}, and checked that the card opens it`);
   });

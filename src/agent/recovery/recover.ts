@@ -28,7 +28,7 @@ export interface RecoveryOutcome {
   failures: VolumeFailure[];
   /** The card that the recovered volumes are now sealed to. */
   card?: string;
-  /** Why the replacement has to wait: no new card, or no server. */
+  /** Why the replacement has to wait: no new card, no server, or no word from an operator. */
   postponed?: unknown;
   /** Why the replacement failed. */
   error?: unknown;
@@ -165,7 +165,7 @@ export async function recover(
     const replaced = await context.lock(() => replaceCard(context, job));
     return { ...outcome, card: replaced.guid, failures: [...failures, ...replaced.failures] };
   } catch (error) {
-    const canWait = hasCode(error, ...CARD_ABSENT, 'ServerUnreachable', 'Usage');
+    const canWait = hasCode(error, ...CARD_ABSENT, 'ServerUnreachable', 'NodeAhead', 'Usage');
     return canWait ? { ...outcome, postponed: error } : { ...outcome, error };
   }
 }

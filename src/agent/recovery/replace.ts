@@ -5,7 +5,8 @@ import { noCard } from '../card/access.js';
 import { identityOf, NodeCard } from '../card/node-card.js';
 import { chooseCardToSetUp, surveyCards } from '../card/survey.js';
 import type { NodeContext, ServerContext } from '../context.js';
-import { Converger, fetchTarget } from '../rotation/converge.js';
+import { claimOf } from '../rotation/claim.js';
+import { Converger, requireTarget } from '../rotation/converge.js';
 import { VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
 import {
   cardOnRecord,
@@ -32,7 +33,7 @@ export interface Replacement {
 
 function cannotReplace(guid: string, reason: string): KbmError {
   return new KbmError('CannotReplace', `card ${guid} cannot be replaced: ${reason}`, {
-    hint: `If that card is gone, have an operator run 'kbmctl pivtoken remove ${guid}', then recover again.`,
+    hint: `If that card is gone, have an operator run 'kbmctl pivtoken remove ${guid}', then recover again. If the server was restored from a backup, the operator must first activate the holders that this node has.`,
   });
 }
 
@@ -104,7 +105,12 @@ export async function replaceCard(
 ): Promise<{ guid: string; failures: VolumeFailure[] }> {
   const card = await obtainCard(context, job);
   const converger = new Converger(context, new VolumeKeys(context), card);
-  const target = await fetchTarget(context, card);
+  // After a cut, the ebox whose key works may be the staged one. A file would take any key.
+  const inForce = job.recovered.map(({ volume, state, working }) => ({
+    active: (volume.canChangeKey ? working.ebox : undefined) ?? state.active,
+    staged: state.staged,
+  }));
+  const target = await requireTarget(context, card, claimOf(inForce));
   const failures = await forEachVolume(job.recovered, async ({ volume, working }) => {
     if (!(await volume.accepts(working.key))) {
       throw new KbmError(

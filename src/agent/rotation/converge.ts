@@ -2,10 +2,12 @@
 import { secretsEqual } from '../../common/bytes.js';
 import { ecFromKeyObject } from '../../common/crypto/ec.js';
 import { KbmError } from '../../common/errors.js';
+import { printable } from '../../common/text.js';
 import { parseEbox } from '../../ebox/ebox.js';
 import { encodeTemplate } from '../../ebox/template.js';
 import { SLOTS } from '../../piv/slots.js';
-import type { DesiredState } from '../../protocol/schemas/desired-state.js';
+import { type ClaimedVolume, formatClaim } from '../../protocol/claim.js';
+import type { DesiredState, Hold } from '../../protocol/schemas/desired-state.js';
 import type { SealedKey, Volume, VolumeState } from '../../volume/volume.js';
 import { readPublicKey } from '../card/contents.js';
 import { explainUnknownCard, type NodeCard } from '../card/node-card.js';
@@ -19,17 +21,24 @@ export interface Target {
   version: string;
   active: Recipe;
   staged: Recipe | undefined;
+  /** Set if the node is ahead of the server. */
+  hold?: Hold | undefined;
 }
 
-export function targetFrom({ version, active, staged }: DesiredState): Target {
-  return { version, active: recipeFrom(active), staged: staged && recipeFrom(staged) };
+export function targetFrom({ version, active, staged, hold }: DesiredState): Target {
+  return { version, active: recipeFrom(active), staged: staged && recipeFrom(staged), hold };
 }
+
+export const whyHeld = ({ reason }: Hold) =>
+  new KbmError('NodeAhead', `the node stays as it is, because ${printable(reason)}`);
 
 export async function fetchTarget(
   context: ServerContext,
   card: NodeCard,
-  query: { renew?: boolean } = {},
+  claim: ClaimedVolume[],
+  { renew }: { renew?: boolean } = {},
 ): Promise<Target> {
+  const query = { renew, sealed: formatClaim(claim) };
   const api = await context.api();
   try {
     return targetFrom(
@@ -38,6 +47,13 @@ export async function fetchTarget(
   } catch (error) {
     throw explainUnknownCard(error, card.guid);
   }
+}
+
+/** For a job that has to seal an active ebox, and so cannot be done under a hold. */
+export async function requireTarget(context: ServerContext, card: NodeCard, claim: ClaimedVolume[]) {
+  const target = await fetchTarget(context, card, claim);
+  if (target.hold) throw whyHeld(target.hold);
+  return target;
 }
 
 function claimsToBe(bytes: Buffer | undefined, guid: string, recipe: Recipe | undefined): boolean {
@@ -52,10 +68,11 @@ function claimsToBe(bytes: Buffer | undefined, guid: string, recipe: Recipe | un
 
 /** Judged without the PIN, so that a node at rest never asks for it. */
 export function isAtTarget(state: VolumeState, guid: string, target: Target): boolean {
+  if (target.hold?.keep === 'all') return true;
   try {
     return (
       !state.untidy &&
-      claimsToBe(state.active, guid, target.active) &&
+      (target.hold !== undefined || claimsToBe(state.active, guid, target.active)) &&
       claimsToBe(state.staged, guid, target.staged)
     );
   } catch (error) {
@@ -125,6 +142,23 @@ export class Converger {
     return stagedWorks ? volume.inspect() : state;
   }
 
+  /**
+   * Whether a cut has left the volume on its staged ebox, which is not the one that `target` wants in force.
+   * The server was told otherwise, so it must be asked again. The volume is settled, and now shows the truth.
+   */
+  async hasMovedOn(
+    volume: Volume,
+    state: VolumeState,
+    working: WorkingKey,
+    target: Target,
+  ): Promise<boolean> {
+    if (!working.ebox || !state.staged?.equals(working.ebox) || state.active?.equals(working.ebox))
+      return false;
+    if (claimsToBe(working.ebox, this.card.guid, target.active)) return false;
+    await this.settle(volume, working);
+    return true;
+  }
+
   /** Returns the ebox that is now staged. */
   async stage(volume: Volume, state: VolumeState, key: Buffer, recipe: Recipe): Promise<SealedKey> {
     const sealed = await this.seal(recipe, volume.canChangeKey ? undefined : key);
@@ -132,24 +166,24 @@ export class Converger {
     return sealed;
   }
 
-  async converge(
-    volume: Volume,
-    working: WorkingKey,
-    target: Pick<Target, 'active' | 'staged'>,
-  ): Promise<void> {
-    let state = await this.settle(volume, working);
-    let { key } = working;
-    const active = await this.seal(target.active, volume.canChangeKey ? undefined : key);
+  /** Returns the key that then opens the volume, with the volume's state. */
+  async #putInForce(volume: Volume, state: VolumeState, key: Buffer, recipe: Recipe) {
+    const active = await this.seal(recipe, volume.canChangeKey ? undefined : key);
     // The right ebox may be there with its key gone, if somebody killed its slot or changed the dataset's key.
     const isInForce =
       state.active?.equals(active.ebox) &&
       (secretsEqual(key, active.key) || (await volume.accepts(active.key)));
-    if (!isInForce) {
-      await ensureStaged(volume, state, key, active);
-      await volume.activate(key, active.key);
-      key = active.key;
-      state = await volume.inspect();
-    }
+    if (isInForce) return { key, state };
+    await ensureStaged(volume, state, key, active);
+    await volume.activate(key, active.key);
+    return { key: active.key, state: await volume.inspect() };
+  }
+
+  async converge(volume: Volume, working: WorkingKey, target: Omit<Target, 'version'>): Promise<void> {
+    if (target.hold?.keep === 'all') throw whyHeld(target.hold);
+    let state = await this.settle(volume, working);
+    let { key } = working;
+    if (!target.hold) ({ key, state } = await this.#putInForce(volume, state, key, target.active));
     if (state.untidy) {
       await volume.tidy(key);
       state = await volume.inspect();

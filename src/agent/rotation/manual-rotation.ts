@@ -4,6 +4,7 @@ import { hasCode, KbmError } from '../../common/errors.js';
 import { parseEbox } from '../../ebox/ebox.js';
 import { encodeTemplate, type Template } from '../../ebox/template.js';
 import { configurationIds } from '../../protocol/identifiers.js';
+import type { RecoveryToken } from '../../protocol/schemas/recovery-tokens.js';
 import type { Volume, VolumeState } from '../../volume/volume.js';
 import type { NodeCard } from '../card/node-card.js';
 import type { NodeContext } from '../context.js';
@@ -70,7 +71,10 @@ async function obtainToken(
   const unfinished = (await api.listRecoveryTokens(card.guid, { signer: card.signer })).filter(
     (each) => onDisk.includes(each.uuid) && !each.activated && !each.expired,
   );
-  const begun = unfinished.find((each) => each.recovery_configuration === uuid)?.token;
+  // A volume that lacks a token which was staged on all of them has left it, though a restored server cannot know.
+  const wasLeft = ({ uuid: token, staged }: RecoveryToken) =>
+    staged && states.some((state) => ![state.active, state.staged].map(tokenIn).includes(token));
+  const begun = unfinished.find((each) => each.recovery_configuration === uuid && !wasLeft(each))?.token;
   if (begun) return Buffer.from(begun, 'base64');
   const inForce = unfinished.find((each) => each.uuid === commonToken(states));
   await markToken(context, card, inForce?.uuid, 'activated');

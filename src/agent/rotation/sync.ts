@@ -2,6 +2,7 @@ import { explain } from '../../common/errors.js';
 import type { Volume, VolumeState } from '../../volume/volume.js';
 import type { NodeCard } from '../card/node-card.js';
 import type { NodeContext, ServerContext } from '../context.js';
+import { claimOf } from './claim.js';
 import { Converger, fetchTarget, isAtTarget, type Target } from './converge.js';
 import { eboxesOf, VolumeKeys, notEnrolled, noVolumes } from '../keys/volume-keys.js';
 
@@ -64,33 +65,45 @@ export async function report(
   failures: VolumeFailure[],
 ): Promise<void> {
   const error = failures.map((failure) => `${failure.volume.name}: ${explain(failure.error)}`).join('; ');
+  const active = target.hold ? { kept: true } : { active: target.active.tokenUuid };
   const outcome = error
     ? { error: error.slice(0, MAX_REPORTED_ERROR) }
-    : { active: target.active.tokenUuid, staged: target.staged?.tokenUuid };
+    : { ...active, staged: target.staged?.tokenUuid };
   const options = { signer: card.signer, signal: context.signal };
   await (await context.api()).reportState(card.guid, { version: target.version, ...outcome }, options);
 }
 
-/** One round: brings every volume to the state that the server wants, and then reports. */
+/** `mustAskAgain` if a volume turned out to be further on than its eboxes showed. */
+async function convergeAll(context: NodeContext, volumes: Volume[], volumeKeys: VolumeKeys) {
+  const { inspected, failures } = await inspectAll(volumes);
+  const managed = inspected.filter(isManaged);
+  if (managed.length === 0) throw failures[0] ? failures[0].error : noVolumes();
+  const states = managed.map(({ state }) => state);
+  const card = await volumeKeys.presentCard(states.flatMap(eboxesOf));
+  const target = await fetchTarget(context, card, claimOf(states, card.guid), { renew: true });
+  const converger = new Converger(context, volumeKeys, card);
+  const result = { card, target, changed: [] as Volume[], failures, mustAskAgain: false };
+  const behind = managed.filter(({ state }) => !isAtTarget(state, card.guid, target));
+  const unfinished = await forEachVolume(behind, async ({ volume, state }) => {
+    context.signal?.throwIfAborted();
+    const working = await volumeKeys.keyFrom(card, volume, state);
+    if (await converger.hasMovedOn(volume, state, working, target)) result.mustAskAgain = true;
+    else await converger.converge(volume, working, target);
+    result.changed.push(volume);
+  });
+  failures.push(...unfinished);
+  return result;
+}
+
+/** One round: brings every volume to the state that the server wants, and then reports. See `target.hold`. */
 export function sync(context: NodeContext, volumes: Volume[]): Promise<SyncResult> {
   return context.lock(async () => {
-    const { inspected, failures } = await inspectAll(volumes);
-    const managed = inspected.filter(isManaged);
-    if (managed.length === 0) throw failures[0] ? failures[0].error : noVolumes();
     const volumeKeys = new VolumeKeys(context);
-    const card = await volumeKeys.presentCard(managed.flatMap(({ state }) => eboxesOf(state)));
-    const target = await fetchTarget(context, card, { renew: true });
-    const converger = new Converger(context, volumeKeys, card);
-    const changed: Volume[] = [];
-    const behind = managed.filter(({ state }) => !isAtTarget(state, card.guid, target));
-    const unfinished = await forEachVolume(behind, async ({ volume, state }) => {
-      context.signal?.throwIfAborted();
-      await converger.converge(volume, await volumeKeys.keyFrom(card, volume, state), target);
-      changed.push(volume);
-    });
-    failures.push(...unfinished);
-    await report(context, card, target, failures);
-    return { card, target, changed, failures };
+    const first = await convergeAll(context, volumes, volumeKeys);
+    const last = first.mustAskAgain ? await convergeAll(context, volumes, volumeKeys) : first;
+    const { card, target, failures } = last;
+    if (target.hold?.keep !== 'all' && !last.mustAskAgain) await report(context, card, target, failures);
+    return { card, target, changed: [...new Set([...first.changed, ...last.changed])], failures };
   });
 }
 

@@ -1,7 +1,7 @@
 import type { Argv } from 'yargs';
 import { enroll, enrollNew } from '../../agent/enrolment/enroll.js';
 import { provision } from '../../agent/enrolment/provision.js';
-import { hasCode } from '../../common/errors.js';
+import { hasCode, KbmError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { resolveVolume } from '../../volume/resolve.js';
 import type { Volume } from '../../volume/volume.js';
@@ -34,10 +34,17 @@ function warnIfUnlisted({ settings }: Node, enrolled: Volume[]): void {
   }
 }
 
+/** A user who may enrol a file need not be allowed to read the disks. */
+const enrolledVolumes = (node: Node) =>
+  node.volumes().catch((error: unknown) => {
+    if (error instanceof KbmError) return [];
+    throw error;
+  });
+
 async function createZpool(flags: GlobalFlags, args: string[]): Promise<void> {
   const pool = resolveVolume(`zfs:${poolNameOf(args)}`);
   const node = await openNode(flags);
-  await enrollNew(node.context, pool, (sealed) => createPool(args, sealed));
+  await enrollNew(node.context, pool, (sealed) => createPool(args, sealed), await enrolledVolumes(node));
   warnIfUnlisted(node, [pool]);
 }
 
@@ -87,6 +94,7 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         format: flags.format === true,
         existingKey: async (volume) => keyFile ?? (await askPassphraseOf(volume)),
         confirm: (question) => confirm(question, flags.yes),
+        others: await enrolledVolumes(node),
       });
       warnIfUnlisted(node, volumes);
       if (flags.json) printJson({ guid, volumes: volumes.map(({ name }) => name) });

@@ -1,5 +1,6 @@
 import type { Argv } from 'yargs';
 import { decommission, move } from '../../agent/enrolment/registration.js';
+import { whyHeld } from '../../agent/rotation/converge.js';
 import { sync } from '../../agent/rotation/sync.js';
 import { tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
@@ -20,10 +21,11 @@ export function lifecycleCommands(parser: Argv<GlobalFlags>): void {
     (command) => command.positional('volumes', allVolumes).example('$0 sync', ''),
     async (flags) => {
       const node = await openNode(flags);
-      const { changed, failures } = await sync(node.context, await node.volumes(flags.volumes));
+      const { changed, failures, target } = await sync(node.context, await node.volumes(flags.volumes));
       for (const { name } of changed) tell(`Resealed ${name}`);
-      if (changed.length === 0 && failures.length === 0) tell('The node is up to date');
       reportFailures(failures);
+      if (target.hold) throw whyHeld(target.hold);
+      if (changed.length === 0 && failures.length === 0) tell('The node is up to date');
     },
   );
 

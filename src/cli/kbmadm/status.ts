@@ -36,7 +36,13 @@ function volumeRows({ volume, open, active, staged, error }: VolumeStatus): stri
   ];
 }
 
-function statusRows({ node, card, cardError, server, volumes }: NodeStatus): string[][] {
+const WHY_HELD = {
+  ahead:
+    "the node is ahead of the server, as after a restore, and keeps its holders. See 'kbmctl recovery ahead'",
+  unconfirmed: "the server was restored, and has not heard what the node holds. Run 'kbmadm sync'",
+};
+
+function statusRows({ node, card, cardError, server, ahead, volumes }: NodeStatus): string[][] {
   const cardRows = card
     ? [
         [
@@ -50,6 +56,7 @@ function statusRows({ node, card, cardError, server, volumes }: NodeStatus): str
   return [
     ['Node', node ?? 'unknown'],
     ['Server', server],
+    ...(ahead ? [['  holders', WHY_HELD[ahead]]] : []),
     ...cardRows,
     ...(volumes.length > 0 ? volumes.flatMap(volumeRows) : [['Volume', 'none']]),
   ];

@@ -67,6 +67,7 @@ export function restoreCommand(parser: Argv): void {
       const verb = summary.policiesKept === null ? 'repeat' : 'check';
       tell(`Before nodes reach the server: ${verb} the locks and policies set since the backup.`);
       tell('Repeat the removals of cards and operators, and the withdrawals of vouches, made since then.');
+      tell("Nodes keep the holders that they have. 'kbmctl recovery ahead' shows which need your word.");
     },
   );
 }

@@ -4,6 +4,7 @@ import { tell } from '../shared/output.js';
 import { runProgram } from '../shared/run.js';
 import { attestationCommands } from './attestation.js';
 import { auditCommands } from './audit.js';
+import { aheadCommand } from './nodes-ahead.js';
 import { operatorCommands } from './operator.js';
 import { tokenCommand } from './operator-token.js';
 import { totpCommand } from './operator-totp.js';
@@ -25,7 +26,7 @@ const GROUPS = [
   {
     name: 'recovery',
     describe: 'Recovery configurations',
-    commands: [...recoveryCommands, ...transitionCommands],
+    commands: [...recoveryCommands, ...transitionCommands, aheadCommand],
     example: 'add holders.tpl',
   },
   {

@@ -9,6 +9,7 @@ import { resealAll } from '../domain/ledger/sealed.js';
 import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
+import { doubtAllCards } from '../store/doubts.js';
 import { changeSchema, excludeWriters, migrate } from '../store/migrate.js';
 import { openStore } from '../store/open.js';
 import type { Store } from '../store/store.js';
@@ -151,6 +152,7 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
       const change = new Change(db, openKeys(to, head), options.clock.now(), SERVER);
       change.record('server.restore', null, { backup_created: header.created });
       await expireOpenRequests(change);
+      await doubtAllCards(db, change.now);
       await keepSignatures(change, signatures);
       const policiesKept = policies ? await keepStricterPolicies(options.settings, change, policies) : null;
       await appendAudit(db, change.keys, head, change.entries);

@@ -5,6 +5,7 @@ import { configurationRoutes } from './routes/configurations.js';
 import { desiredStateRoutes } from './routes/desired-state.js';
 import { historyRoutes } from './routes/history.js';
 import { nodeCertificateRoutes } from './routes/node-certificates.js';
+import { nodesAheadRoutes } from './routes/nodes-ahead.js';
 import { monitoringRoutes } from './routes/monitoring.js';
 import { releaseRoutes } from './routes/release.js';
 import { operatorRoutes } from './routes/operators.js';
@@ -17,6 +18,7 @@ export const ROUTES: Route[] = [
   ...historyRoutes,
   ...configurationRoutes,
   ...desiredStateRoutes,
+  ...nodesAheadRoutes,
   ...releaseRoutes,
   ...nodeCertificateRoutes,
   ...serialRoutes,

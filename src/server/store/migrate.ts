@@ -7,6 +7,7 @@ import { releasePolicy } from './migrations/004-release-policy.js';
 import { nodeCertificates } from './migrations/005-node-certificates.js';
 import { freedPlaces } from './migrations/006-freed-places.js';
 import { renewableCertificates } from './migrations/007-renewable-certificates.js';
+import { nodesAhead } from './migrations/008-nodes-ahead.js';
 import { livedTime } from './migrations/009-lived-time.js';
 import { restoreTime } from './migrations/010-restore-time.js';
 import type { Store } from './store.js';
@@ -21,6 +22,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '005-node-certificates': nodeCertificates,
   '006-freed-places': freedPlaces,
   '007-renewable-certificates': renewableCertificates,
+  '008-nodes-ahead': nodesAhead,
   '009-lived-time': livedTime,
   '010-restore-time': restoreTime,
 };

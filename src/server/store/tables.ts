@@ -152,6 +152,10 @@ export interface CardRow {
   policy?: Policy | null;
   /** The fingerprint of `auth_key`. A card older than this column gets it with its first policy or request. */
   key_id?: string | null;
+  /** Since when its node may have been further on than this database. */
+  in_doubt?: number | null;
+  /** While it is in doubt: what the node last said is on its volumes. Its tokens were barred when this was set. */
+  claim?: string | null;
 }
 
 export interface TokenRow extends Dated {
@@ -163,6 +167,8 @@ export interface TokenRow extends Dated {
   sealed_secret: string;
   /** The node was told to seal it, and may have done so without reporting. Only an activation expires it. */
   held: number;
+  /** The node may have left it, so it is not handed out again. It authorises a replacement until it expires. */
+  barred?: number | null;
   created: number;
   staged: number | null;
   activated: number | null;
@@ -274,6 +280,8 @@ export interface NodeRow {
   task: string | null;
   /** Since when it has been left alone, if it is for CNAPI to reach. 0 if it should be reached at once. */
   undispatched: number | null;
+  /** The transition was ordered before the card came into doubt. */
+  stale?: number | null;
 }
 
 export interface LeaseRow {
@@ -331,6 +339,7 @@ export interface Tables {
   configurations: ConfigurationRow;
   cards: CardRow;
   recovery_tokens: TokenRow;
+  past_tokens: { card: string; prefixes: string };
   card_history: HistoryRow;
   node_cas: NodeCaRow;
   vouches: VouchRow;

@@ -126,10 +126,11 @@ export async function enlistFleet(db: Db, transition: TransitionRow): Promise<vo
     select guid, ${sql.lit(ordinal)}, 'done', 0 from cards
     where not exists (select 1 from transition_nodes where card = guid)`.execute(db);
   await sql`
-    update transition_nodes set transition = ${ordinal}, sequence = 0, error = null, state = case
+    update transition_nodes set transition = ${ordinal}, sequence = 0, error = null, stale = null, state = case
       when state = 'working' then 'working'
       when state = 'done' and exists (
-        select 1 from cards where guid = transition_nodes.card and (${restsAt(goal_active, goal_staged)} ${isAhead})
+        select 1 from cards where guid = transition_nodes.card and in_doubt is null
+        and (${restsAt(goal_active, goal_staged)} ${isAhead})
       ) then 'done'
       else 'waiting' end`.execute(db);
   await inStates(db, ordinal, ['waiting']).set({ undispatched }).execute();

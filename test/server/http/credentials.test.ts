@@ -102,6 +102,16 @@ const TABLE = {
   ReportState: [CARD, 204, ({ card }) => ({ body: { active: card.token.uuid } })],
   ReportRecoveryTokens: [[...CARD, ...OPERATOR_OR_NETWORK], 200, () => ({ body: { zpool_recovery: {} } })],
 
+  ListNodesAhead: [OPERATOR, 200],
+  GetNodeAhead: [
+    CARD_OR_OPERATOR,
+    200,
+    async ({ server, card }) => {
+      const sealed = `${card.guid}.${randomUUID()}.${randomUUID()}`;
+      await server.ok('GET', `${card.path}/desired-state?sealed=${sealed}`, { as: card.signer });
+    },
+  ],
+
   ListPolicies: [OPERATOR, 200],
   GetPolicy: [OPERATOR, 200],
   SetPolicy: [OPERATOR, 200, () => ({ body: { policy: 'locked' } })],

@@ -10,6 +10,7 @@ import { closeReplacement, insertHistory, latestHistory, listHistoryRows } from 
 import { mapPage, type Page } from '../../store/paging.js';
 import type { CardRow, ConfigurationRow, Db, HistoryRow, TokenRow } from '../../store/tables.js';
 import { insertToken, tokensOfCard } from '../../store/recovery-tokens.js';
+import { noteDeparture } from '../ahead/doubt.js';
 import { openPin } from './cards.js';
 import { requireCard } from './require-card.js';
 import { withdrawVouch } from '../certificates/vouches.js';
@@ -52,6 +53,7 @@ export async function takeOut(change: Change, row: CardRow): Promise<CardRecord>
     tokens.map(({ configuration }) => configuration),
   );
   await withdrawVouch(change, row.guid, 'removed');
+  await noteDeparture(change, row);
   await deleteCardRow(change.db, row.guid);
   await leaveMarks(change.db, row, marksOf(row));
   await closeRequest(change, row.guid);

@@ -8,6 +8,7 @@ import { findConfiguration } from '../../store/configurations.js';
 import { closeReplacement } from '../../store/history.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
+import { nodeAhead, UNCONFIRMED } from '../ahead/reasons.js';
 import { attestationToKeep, checkAttestation } from './attestation.js';
 import { type CardKeys, parseCardKeys } from './card-keys.js';
 import { openPin } from './cards.js';
@@ -27,6 +28,7 @@ import {
 import { bindings } from '../ledger/sealed.js';
 import type { Uses } from '../uses.js';
 import {
+  isActive,
   issueToken,
   isUnexpired,
   openSecret,
@@ -120,6 +122,7 @@ export async function renewCard(
   const card = await requireCard(change.db, guid);
   // It may have been found by its node, under a GUID that the ledger knows nothing of.
   refuseIfLocked(card);
+  if (card.in_doubt) throw nodeAhead(UNCONFIRMED);
   const first = await tokenToSeal(services, change, card, card.desired_active);
   const others = (await tokensOfCard(change.db, guid)).filter(
     (token) => isUnexpired(token) && token.uuid !== first.uuid,
@@ -202,12 +205,16 @@ export async function replaceCard(
     return card ? { isNew: false, card } : notFound(`card ${guid}`);
   }
   if (!isUnexpired(token)) throw badCredentials('the recovery token has expired');
+  const goal = await desiredStateOfSuccessor(change.db, old);
+  // The node may have activated this token since the backup, and the successor would take it back.
+  if (old.in_doubt && !isActive(token) && token.configuration !== goal.desired_active)
+    throw badCredentials('the server was restored from a backup in which this recovery token is not active');
   const keys = parseCardKeys(input.pubkeys);
   await occupants(change, input, (card) => card.guid === guid);
   const removed = await takeOut(change, old);
   change.record('card.replace', guid, { cn_uuid: old.cn_uuid, replaced_by: input.guid });
   const inherited = {
-    ...(await desiredStateOfSuccessor(change.db, old)),
+    ...goal,
     policy: old.policy ?? null,
     heldNode: old.cn_uuid,
   };

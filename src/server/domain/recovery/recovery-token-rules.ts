@@ -3,6 +3,7 @@ import { recoveryTokenUuid } from '../../../protocol/identifiers.js';
 import type { RecoveryToken } from '../../../protocol/schemas/recovery-tokens.js';
 import { isAhead } from '../../store/clocks.js';
 import { findConfigurations } from '../../store/configurations.js';
+import { addPastTokens } from '../../store/past-tokens.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { deleteTokens, insertToken, tokensOfCard, updateTokens } from '../../store/recovery-tokens.js';
 import type { Change } from '../ledger/change.js';
@@ -27,7 +28,7 @@ export const isPending = (token: TokenRow) =>
 /** It was made on request, perhaps by an operator, who then saw its secret. */
 const mayBeKnown = (token: TokenRow) => isPending(token) && !token.held;
 
-const uuidsOf = (tokens: TokenRow[]) => tokens.map(({ uuid }) => uuid);
+export const uuidsOf = (tokens: TokenRow[]) => tokens.map(({ uuid }) => uuid);
 
 export function openSecret({ keys }: Change, card: CardRow, token: TokenRow): Buffer {
   return keys.vault.open(bindings.token(card, token.uuid), token.sealed_secret);
@@ -35,6 +36,7 @@ export function openSecret({ keys }: Change, card: CardRow, token: TokenRow): Bu
 
 export async function expireTokens(change: Change, card: CardRow, tokens: TokenRow[], at = change.now) {
   await updateTokens(change.db, card.guid, uuidsOf(tokens), { expired: at });
+  await addPastTokens(change.db, card.guid, uuidsOf(tokens));
   for (const { uuid } of tokens) change.record('token.expire', card.guid, { uuid });
 }
 
@@ -97,7 +99,8 @@ export async function tokenToSeal(
   usable: (token: TokenRow) => boolean = () => true,
 ): Promise<TokenRow> {
   const tokens = (await tokensOfCard(change.db, card.guid)).filter(
-    (token) => isUnexpired(token) && token.configuration === configuration && !mayBeKnown(token),
+    (token) =>
+      isUnexpired(token) && token.configuration === configuration && !mayBeKnown(token) && !token.barred,
   );
   const newest = tokens.at(-1);
   const isYoung = newest && change.now < renewalTime(services, newest, change.now);

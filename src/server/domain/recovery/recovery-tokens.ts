@@ -88,7 +88,7 @@ export async function freshTokenSecret(
     change,
     card,
     card.desired_staged ?? card.desired_active,
-    isPending,
+    (each) => isPending(each) && !card.in_doubt,
   );
   return (await revealTokens(change, card, [token]))[0]?.token ?? '';
 }

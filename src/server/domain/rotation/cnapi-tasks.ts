@@ -6,6 +6,7 @@ import { findConfiguration } from '../../store/configurations.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { saveNode } from '../../store/transition-nodes.js';
+import { mayDispatch } from '../ahead/verdict.js';
 import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import { LOCKED_NODE } from '../release/gate.js';
@@ -86,9 +87,10 @@ export class CnapiTask {
 
   /** CNAPI can only stage and activate, so going back to a configuration is staging and activating it again. */
   async #plan(change: Change, card: CardRow, tokens: TokenRow[]): Promise<Task | undefined> {
-    const needsActive = tokens.find(isActive)?.configuration !== card.desired_active;
+    const active = tokens.find(isActive);
+    const needsActive = active?.configuration !== card.desired_active || Boolean(active.barred);
     const configuration = needsActive ? card.desired_active : card.desired_staged;
-    if (configuration === null || hasReached(card, tokens)) return undefined;
+    if (configuration === null || (!needsActive && hasReached(card, tokens))) return undefined;
     const token =
       tokenToStage(tokens, configuration) ??
       (await issueToken(this.services, change, card, { configuration, state: 'held' }));
@@ -103,6 +105,7 @@ export class CnapiTask {
       await markFailed(change, part, LOCKED_NODE);
       return undefined;
     }
+    if (!(await mayDispatch(change, part))) return undefined;
     const before = await tokensOfCard(db, card.guid);
     const stored = JSON.parse(node.task ?? NO_TASK) as Task | { id?: undefined };
     const task = stored.id ? stored : await this.#plan(change, card, before);

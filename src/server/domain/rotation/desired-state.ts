@@ -1,14 +1,19 @@
 import { createHash } from 'node:crypto';
+import { parseClaim } from '../../../protocol/claim.js';
 import {
   type DesiredState,
   type DesiredStateQuery,
   desiredStateSchema,
+  type Hold,
 } from '../../../protocol/schemas/desired-state.js';
 import { updateCard } from '../../store/cards.js';
 import { isAhead } from '../../store/clocks.js';
 import type { CardRow, Db, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { hasNodeWithoutTurn, saveNode } from '../../store/transition-nodes.js';
+import { barIfLeft } from '../ahead/doubt.js';
+import { AWAITING_TURN, nodeAhead } from '../ahead/reasons.js';
+import { judgeNode, skipToGoal } from '../ahead/verdict.js';
 import type { Caller } from '../callers/caller.js';
 import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
@@ -49,6 +54,8 @@ interface Standing {
 /** It takes in the sealed secrets, so only somebody who was given these tokens can know it. */
 function versionOf(card: CardRow, active: TokenRow, staged: TokenRow | undefined): string {
   const digest = createHash('sha256').update(`${active.sealed_secret} ${staged?.sealed_secret ?? ''}`);
+  // So that a node which was waiting when the database was restored comes to say what it holds.
+  if (card.in_doubt && !card.claim) digest.update(' unconfirmed');
   return `${card.revision ?? 0}.${digest.digest('hex').slice(0, 32)}`;
 }
 
@@ -75,7 +82,7 @@ async function readStanding(
   const held = tokenToActivate(tokens, card.desired_active, renew);
   const staged = tokenToStage(tokens, card.desired_staged);
   // Renewal is work on the disks too, so it waits while the node is due to take part in a transition.
-  const mayRenew = renew && held && isActive(held) && card.desired_staged === null && !part;
+  const mayRenew = renew && held && isActive(held) && card.desired_staged === null && !part && !card.in_doubt;
   // It takes the PIN as well, and nobody should be asked to approve that every day.
   const isFree = policyOf(settings, card) === 'auto';
   const renewalDue = mayRenew && isFree ? renewalTime({ settings, timekeeper }, held, clock.now()) : Infinity;
@@ -114,22 +121,46 @@ async function notePolling({ db }: Change, { card, part }: Standing): Promise<vo
   if (part) await saveNode(db, Object.assign(part.node, { undispatched: null }));
 }
 
+/** Gives or extends the node's place, if it is to have one. */
+async function pace(services: Uses<'settings'>, change: Change, standing: Standing): Promise<void> {
+  const { part, isKnown } = standing;
+  if (part && canStart(standing)) await givePlace(change, part);
+  else if (part?.node.state === 'working' && !isKnown) await extendPlace(services, change, part);
+}
+
+/** Returns what the node must leave as it is. Nothing is sealed from a `brief` request, so that is not judged. */
+async function admit(
+  services: Uses<'settings'>,
+  change: Change,
+  standing: Standing,
+  query: DesiredStateQuery,
+) {
+  const { card, part } = standing;
+  const hold = query.brief ? undefined : await judgeNode(change, card, part, query);
+  if (hold?.keep === 'all') return hold;
+  await pace(services, change, standing);
+  if (card.in_doubt && part && !query.brief) {
+    if (part.node.state !== 'working' && part.node.state !== 'joined') return AWAITING_TURN;
+    await skipToGoal(change, part);
+  }
+  if (query.sealed && !hold) await barIfLeft(change, card, parseClaim(query.sealed), query.renew);
+  return hold;
+}
+
 async function handOut(
   services: Uses<'clock' | 'random' | 'settings' | 'timekeeper'>,
   change: Change,
   guid: string,
   query: DesiredStateQuery,
-) {
+): Promise<{ standing: Standing; state?: DesiredState; refused?: Hold }> {
   let standing = await readStanding(services, change.db, guid, query);
   // Enrolment asks too, even on a node that only cn-agent will rotate.
   if (query.renew || query.wait > 0) await notePolling(change, standing);
-  if (standing.part && canStart(standing)) {
-    await givePlace(change, standing.part);
-    standing = await readStanding(services, change.db, guid, query);
-  } else if (standing.part?.node.state === 'working' && !standing.isKnown) {
-    await extendPlace(services, change, standing.part);
-  }
-  if (mustBeKeptWaiting(standing)) return { standing };
+  const hold = await admit(services, change, standing, query);
+  if (standing.part || query.sealed) standing = await readStanding(services, change.db, guid, query);
+  // A node that makes no claim knows nothing of holds, and would seal whatever it was given.
+  if (hold && !query.sealed) return hold === AWAITING_TURN ? { standing } : { standing, refused: hold };
+  if (!hold && mustBeKeptWaiting(standing)) return { standing };
   const { card } = standing;
   const issue = (configuration: string) =>
     issueToken(services, change, card, { configuration, state: 'held' });
@@ -139,7 +170,8 @@ async function handOut(
   const release = standing.isKnown ? openTokens : revealTokens;
   const opened = await release(change, card, staged ? [active, staged] : [active]);
   const version = versionOf(card, active, staged);
-  return { standing, state: desiredStateSchema.parse({ version, active: opened[0], staged: opened[1] }) };
+  const state = desiredStateSchema.parse({ version, active: opened[0], staged: opened[1], hold });
+  return { standing, state };
 }
 
 /** Long waits end a little early and together, so that an idle fleet's polls share their transactions. */
@@ -171,6 +203,7 @@ async function look(
   if (!standing?.isKnown || canStart(standing)) {
     // Secrets leave only from a change, in which the ledger confirms the caller's credential once more.
     const outcome = await ledger.change(caller, (change) => handOut(services, change, guid, query));
+    if (outcome.refused) throw nodeAhead(outcome.refused.reason);
     standing = outcome.standing;
     if (outcome.state && (!standing.isKnown || isOver(waitEnds))) return { state: outcome.state };
     if (!outcome.state) ends = Math.max(waitEnds, started + PLACE_WAIT_MS);

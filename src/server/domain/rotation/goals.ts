@@ -31,9 +31,12 @@ export function hasReached(goal: Goal, tokens: TokenRow[]): boolean {
 /** Not just any pending token: an operator knows the secret of one that it made. */
 const wasHandedOut = (token: TokenRow) => isPending(token) && token.held === 1;
 
+const usableFor = (tokens: TokenRow[], configuration: string | null) =>
+  tokens.filter((token) => token.configuration === configuration && !token.barred);
+
 /** The oldest, so that the answer stays the same when others are added. */
 export function tokenToStage(tokens: TokenRow[], configuration: string | null): TokenRow | undefined {
-  const own = tokens.filter((token) => token.configuration === configuration);
+  const own = usableFor(tokens, configuration);
   return own.find(isStaged) ?? own.find(wasHandedOut);
 }
 
@@ -43,7 +46,7 @@ export function tokenToActivate(
   configuration: string,
   renew: boolean,
 ): TokenRow | undefined {
-  const own = tokens.filter((token) => token.configuration === configuration);
+  const own = usableFor(tokens, configuration);
   const active = own.find(isActive);
   if (!active) return tokenToStage(own, configuration);
   return own.find((token) => renew && wasHandedOut(token) && token.ordinal > active.ordinal) ?? active;

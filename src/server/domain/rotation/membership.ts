@@ -55,7 +55,7 @@ export async function joinTransition(change: Change, card: CardRow, how: 'enroll
     !isRestored && hasReached(goalOf(transition, card), await tokensOfCard(change.db, card.guid));
   const node = newNode(card, transition, isRestored ? 'waiting' : isThere ? 'done' : 'joined');
   // It has been given the goal, and has disks to change like any other node.
-  if (isRestored) node.admitted = change.now;
+  if (isRestored) Object.assign(node, { admitted: change.now, stale: 1 });
   if (!isThere) noteActivity(transition, change.now);
   await enter(change, { card, node, transition });
 }

@@ -10,6 +10,7 @@ import type { CardRow, Db, NodeRow, NodeState, TransitionRow } from '../../store
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { findNode, saveNode } from '../../store/transition-nodes.js';
 import { getTransition, saveTransition } from '../../store/transitions.js';
+import { endDoubtIfResealed, noteCalledOff } from '../ahead/doubt.js';
 import type { Change } from '../ledger/change.js';
 import { desiredOf, type Goal, goalOf, hasReached, isSameGoal } from './goals.js';
 
@@ -95,7 +96,7 @@ export async function enter(change: Change, { card, node, transition }: Part): P
 }
 
 export function newNode(card: CardRow, { ordinal }: TransitionRow, state: NodeState): NodeRow {
-  const unset = { admitted: null, heard: null, error: null, task: null, undispatched: null };
+  const unset = { admitted: null, heard: null, error: null, task: null, undispatched: null, stale: null };
   return { card: card.guid, transition: ordinal, state, sequence: 0, ...unset };
 }
 
@@ -111,6 +112,7 @@ async function move(change: Change, part: Part, changes: Partial<NodeRow> & { st
 
 /** Changes what the node is asked for, which also makes any report on its way stale. */
 export async function askFor(change: Change, card: CardRow, goal: Goal): Promise<void> {
+  await noteCalledOff(change, card, goal);
   const changes = { ...desiredOf(goal), revision: (card.revision ?? 0) + 1 };
   await updateCard(change.db, card.guid, changes);
   Object.assign(card, changes);
@@ -143,6 +145,7 @@ export async function markSilent(change: Change, part: Part): Promise<void> {
 
 /** Call this when the card's tokens have been brought in line with its disks. */
 export async function noteReport(change: Change, card: CardRow): Promise<void> {
+  await endDoubtIfResealed(change, card);
   const part = await unfinishedPart(change.db, card);
   if (!part) return;
   const tokens = await tokensOfCard(change.db, card.guid);

@@ -1,10 +1,12 @@
 // What nodes say is on their disks.
+import { parseClaim } from '../../../protocol/claim.js';
 import type { TritonReport } from '../../../protocol/schemas/configurations.js';
 import type { StateReport } from '../../../protocol/schemas/desired-state.js';
 import { updateCard } from '../../store/cards.js';
 import { findConfiguration } from '../../store/configurations.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { tokensOfCard, updateTokens } from '../../store/recovery-tokens.js';
+import { slotOf } from '../ahead/verdict.js';
 import { forbidden } from '../operators/permissions.js';
 import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
@@ -65,13 +67,31 @@ async function takeInventory(
   );
 }
 
+/** From a node that is ahead, and has changed only its staged eboxes. */
+async function takeStaging(change: Change, card: CardRow, uuid: string | undefined): Promise<void> {
+  if (!card.claim || slotOf(await unfinishedPart(change.db, card)) !== 'staged') return;
+  const tokens = await tokensOfCard(change.db, card.guid);
+  const staged = uuid === undefined ? undefined : named(tokens, uuid);
+  if (staged && (!isUnexpired(staged) || isActive(staged))) return;
+  const inForce = parseClaim(card.claim).map(({ active }) => active.token);
+  for (const other of tokens.filter((token) => isStaged(token) && token !== staged)) {
+    // The node has activated it, and needs it to replace its card.
+    if (inForce.includes(other.uuid))
+      await updateTokens(change.db, card.guid, [other.uuid], { staged: null, held: 1 });
+    else await expireTokens(change, card, [other]);
+  }
+  if (staged && !isStaged(staged)) await mark(change, staged, 'stage');
+  await noteReport(change, card);
+}
+
 /** A stale report is dropped: since it was written, the node may have sealed tokens that it does not name. */
 export async function takeReport(change: Change, guid: string, report: StateReport): Promise<void> {
   const card = await requireCard(change.db, guid);
-  if (report.error === undefined && !report.active)
+  if (report.error === undefined && !report.active && !report.kept)
     throw new Refusal(409, 'MissingParameter', 'either active or error is required');
   if (report.version !== undefined && !isOfThisRevision(report.version, card)) return;
-  if (report.error !== undefined || !report.active) return takeError(change, card, report.error ?? '');
+  if (report.error !== undefined) return takeError(change, card, report.error);
+  if (!report.active) return takeStaging(change, card, report.staged);
   const tokens = await tokensOfCard(change.db, guid);
   const active = named(tokens, report.active);
   const staged = report.staged === undefined ? undefined : named(tokens, report.staged);

@@ -1,5 +1,6 @@
 // Starting, repeating and cancelling transitions.
 import { findConfiguration } from '../../store/configurations.js';
+import { renewOrder } from '../../store/doubts.js';
 import type { CardRow, ConfigurationRow, TransitionRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import { countNodes, dismissNodes, enlistFleet, requeueNodes } from '../../store/transition-nodes.js';
@@ -54,7 +55,9 @@ async function repeat(change: Change, transition: TransitionRow, order: Order): 
   const concurrency = (transition.card ? undefined : order.concurrency) ?? transition.concurrency;
   const forced = order.force ? 1 : transition.forced;
   const isStalled = transition.state === 'stalled';
-  if (!isStalled && concurrency === transition.concurrency && forced === transition.forced) return;
+  const isSame = concurrency === transition.concurrency && forced === transition.forced;
+  const hasNodesInDoubt = await renewOrder(change.db, transition.ordinal);
+  if (!isStalled && isSame && !hasNodesInDoubt) return;
   Object.assign(transition, { concurrency, forced });
   if (isStalled && !forced) {
     const waiting = transition.waiting + transition.failed + transition.silent;
@@ -111,7 +114,11 @@ async function startForCard(change: Change, order: Order, card: CardRow): Promis
   }
   const transition = await create(change, order, plan, card);
   const goal = goalOf(transition, card);
-  const isThere = !earlier && isSameGoal(goal, card) && hasReached(goal, await tokensOfCard(db, card.guid));
+  const isThere =
+    !earlier &&
+    !card.in_doubt &&
+    isSameGoal(goal, card) &&
+    hasReached(goal, await tokensOfCard(db, card.guid));
   recordTransition(change, 'start', transition);
   await enter(change, { card, node: newNode(card, transition, isThere ? 'done' : 'waiting'), transition });
   return transition;

@@ -1,0 +1,32 @@
+// What the node tells the server of its volumes, so that a server which has gone back does not take it along.
+import { KbmError } from '../../common/errors.js';
+import { parseEbox } from '../../ebox/ebox.js';
+import type { ClaimedEbox, ClaimedVolume } from '../../protocol/claim.js';
+import { configurationIds } from '../../protocol/identifiers.js';
+import type { VolumeState } from '../../volume/volume.js';
+import { holdersOf, primaryParts, tokenUuidOf } from '../keys/node-ebox.js';
+
+type Eboxes = Pick<VolumeState, 'active' | 'staged'>;
+
+/** An ebox that is damaged, or lacks a card or holders, shows nothing. */
+function describe(bytes: Buffer | undefined): (ClaimedEbox & { card: string })[] {
+  try {
+    const ebox = bytes && parseEbox(bytes);
+    const [card, holders] = ebox ? [primaryParts(ebox)[0]?.guid, holdersOf(ebox)] : [];
+    if (!ebox || !card || !holders) return [];
+    return [{ card, token: tokenUuidOf(ebox) ?? '', holders: configurationIds(holders).uuid }];
+  } catch (error) {
+    if (error instanceof KbmError) return [];
+    throw error;
+  }
+}
+
+/** With `guid`, only the eboxes of that card count. One that is staged alone is as good as active. */
+export function claimOf(volumes: Eboxes[], guid?: string): ClaimedVolume[] {
+  return volumes.flatMap((volume) => {
+    const [active, staged] = [...describe(volume.active), ...describe(volume.staged)].filter(
+      ({ card }) => guid === undefined || card === guid,
+    );
+    return active ? [{ card: active.card, active, staged }] : [];
+  });
+}
