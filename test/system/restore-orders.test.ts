@@ -48,13 +48,16 @@ async function live(seed, story) {
       .select('goal_active')
       .orderBy('ordinal', 'desc')
       .executeTakeFirst();
-    for (const each of NAMES) if ((await site.add(each)) === goal_active) for (const set of ordered) set.add(each);
+    for (const each of NAMES)
+      if ((await site.add(each)) === goal_active) for (const set of ordered) set.add(each);
   }
 
   async function comeBack(index, mayFail = true) {
     const node = nodes[index];
     const fails = mayFail && pick([true, false, false, false]);
-    const broken = intercept(node.volumes[1], pick(['stage', 'activate']), () => Promise.reject(new Error('cut')));
+    const broken = intercept(node.volumes[1], pick(['stage', 'activate']), () =>
+      Promise.reject(new Error('cut')),
+    );
     const outcome = await node.sync(fails ? [node.volumes[0], broken] : node.volumes).then(
       ({ target }) => target.hold?.keep ?? 'follows',
       (error) => (hasCode(error, 'NodeAhead') ? 'refused' : Promise.reject(error)),

@@ -31,7 +31,8 @@ async function goneBack(way, before, since, options = {}) {
     keys.push(await site.node.keyOf(site.node.volumes[0]));
   }
   await goBack();
-  const expectNewKey = async () => expect(keys).not.toContainEqual(await site.node.keyOf(site.node.volumes[0]));
+  const expectNewKey = async () =>
+    expect(keys).not.toContainEqual(await site.node.keyOf(site.node.volumes[0]));
   return { ...site, expectNewKey };
 }
 
@@ -71,13 +72,16 @@ describe.each(Object.keys(WAYS_BACK))('after %s', (way) => {
     ['', 'rotate B, deactivate B, unstage B', 'A'],
     ['stage B', 'activate B, deactivate B', 'A+B'],
     ['stage B, order activate B', 'sync, renew', 'B'],
-  ])('from "%s", a node that went on to "%s" gets a new key for %s unasked', async (before, since, holders) => {
-    const site = await goneBack(way, before, since);
-    await site.node.sync();
-    expect([await site.node.holders(), await site.listed()]).toEqual([[holders], []]);
-    await site.expectNewKey();
-    expect((await replaceCard(site)).card).toBeDefined();
-  });
+  ])(
+    'from "%s", a node that went on to "%s" gets a new key for %s unasked',
+    async (before, since, holders) => {
+      const site = await goneBack(way, before, since);
+      await site.node.sync();
+      expect([await site.node.holders(), await site.listed()]).toEqual([[holders], []]);
+      await site.expectNewKey();
+      expect((await replaceCard(site)).card).toBeDefined();
+    },
+  );
 
   it('a node that has not moved needs no PIN and no operator, and finishes its transition', async () => {
     const { node, listed } = await goneBack(way, 'stage B, order activate B', '');

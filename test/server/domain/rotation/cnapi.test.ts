@@ -8,6 +8,7 @@ import { templateText } from '../../../support/api.js';
 import { onEachEngine } from '../../../support/postgres.js';
 import { until } from '../../../support/processes.js';
 import { releaseOf } from '../../../support/release.js';
+import { WAYS_BACK } from '../../../support/restore.js';
 import { operatorOf, startFleet } from '../../../support/rotation.js';
 import { startTestServer } from '../../../support/server.js';
 
@@ -53,6 +54,32 @@ onEachEngine('CNAPI', (engine) => {
     await fleet.begin('stage', fleet.second);
     await reach(fleet, 'stalled');
     expect(tasks.map(({ node }) => node)).toEqual([fleet.nodes[1].cn_uuid]);
+  });
+
+  it('is given no task from before a restore, and a new token once the order is repeated', async () => {
+    const tasks = mockCnapi();
+    const fleet = await startFleet(1, { engine, settings });
+    const { server, second, begin } = fleet;
+    await begin('stage', second);
+    (await until(() => tasks[0], 'the staging')).end(COMPLETE);
+    await reach(fleet, 'finished');
+    await begin('activate', second);
+    await until(() => tasks[1]?.waits, 'the activation');
+    const goBack = await WAYS_BACK['kbmapi restore'](server);
+    await server.stop();
+    await goBack();
+
+    const later = mockCnapi(() => COMPLETE);
+    const restarted = await startTestServer({ folder: server.folder, settings, clock: server.clock });
+    const operator = { ...operatorOf(restarted), second };
+    restarted.clock.advance(11_000);
+    await reach(operator, 'stalled');
+    expect(later).toEqual([]);
+    await operator.begin('activate', second);
+    await reach(operator, 'finished');
+    expect(later.map(({ action }) => action)).toEqual(['stage', 'activate']);
+    expect(later[1].token).not.toBe(tasks[1].token);
+    expect(await restarted.ok('GET', '/nodes-ahead', { as: server.operator })).toEqual([]);
   });
 
   it('is given tasks a few at a time, for the nodes that do not poll', async () => {
