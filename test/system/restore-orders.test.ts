@@ -15,11 +15,12 @@ function watch(volume) {
   const [keys, holders] = [[], []];
   return async (ordered) => {
     const { key, name } = await openAsHolders((await volume.inspect()).active);
+    const hex = key.toString('hex');
     expect(await volume.accepts(key), 'the active ebox opens the volume').toBe(true);
-    if (!keys.at(-1)?.equals(key)) expect(keys, 'keys that it has left').not.toContainEqual(key);
+    if (keys.at(-1) !== hex) expect(keys, 'keys that it has left').not.toContain(hex);
     if (holders.at(-1) !== name && holders.includes(name))
       expect([...ordered], 'holders that were ordered').toContain(name);
-    keys.push(key);
+    keys.push(hex);
     holders.push(name);
   };
 }
@@ -54,6 +55,8 @@ async function live(seed, story) {
 
   async function comeBack(index, mayFail = true) {
     const node = nodes[index];
+    // Longer than a node that has failed must leave a free place to others.
+    server.clock.advance(6000);
     const fails = mayFail && pick([true, false, false, false]);
     const broken = intercept(node.volumes[1], pick(['stage', 'activate']), () =>
       Promise.reject(new Error('cut')),
@@ -111,7 +114,8 @@ async function live(seed, story) {
   for (let step = 0; step < STEPS; step++)
     await pick([one, one, both, both, both, both, rotate, rotate, rotate, undo, renew, backUp, restore])();
 
-  // As the runbook says, which must end with every node in line. One may first finish an earlier transition.
+  // Once the nodes have been heard, one activation brings them all in line. One may first finish an earlier transition.
+  await both();
   for (const name of NAMES) await order('cancel', name);
   for (const action of ['stage', 'activate']) await order(action, 'D', { force: true });
   for (const index of [0, 1, 0, 1]) await comeBack(index, false);

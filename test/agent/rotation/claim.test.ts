@@ -180,6 +180,13 @@ describe('a node that is ahead', () => {
     await expectToStay(site);
   });
 
+  it('is not taken for an old disk when staging by hand expires its token', async () => {
+    const site = await goneBack('kbmapi restore', 'stage B', 'activate B');
+    await site.add('C');
+    await addRecovery(site.node.context(), site.node.volumes, { template: HOLDERS.C.template });
+    await expectToStay(site);
+  });
+
   it('says why in its status and its log, and follows an order without a restart', async () => {
     const { server, node, order, show } = await goneBack('kbmapi restore', '', 'rotate B');
     const status = async () => (await nodeStatus(node.context(), node.volumes)).ahead;
@@ -234,8 +241,12 @@ describe('a node that is not ahead', () => {
     expect([await node.holders(), await listed()]).toEqual([['B', 'B'], []]);
   });
 
-  it('gets a new key when an activation that it never reported is called off', async () => {
+  it.each([
+    ['a claim', (client) => client],
+    ['no claim', withoutClaims],
+  ])('gets a new key, with %s, when an unreported activation is called off', async (_what, wrap) => {
     const { node, order, complete, listed } = await startSite();
+    node.client = wrap(node.client);
     const retired = await node.keyOf(node.volumes[0]);
     await complete('stage', 'B');
     await order('activate', 'B');
@@ -249,6 +260,16 @@ describe('a node that is not ahead', () => {
     await complete('deactivate', 'B');
     expect([await node.holders(), await listed()]).toEqual([['A+B'], []]);
     expect(await node.volumes[0].accepts(retired)).toBe(false);
+  });
+
+  it('keeps off its old key when it enrols a volume again after an unreported renewal', async () => {
+    const { server, node } = await startSite({ volumes: 2 });
+    const [renewed] = node.volumes;
+    const retired = await node.keyOf(renewed);
+    server.clock.advance(2 * DAY);
+    await node.sync([renewed, node.dataset('missing')]);
+    await node.enroll([renewed], { format: false });
+    expect(await renewed.accepts(retired)).toBe(false);
   });
 
   it('is not sealed to former holders because an ebox that names them was planted on it', async () => {

@@ -8,7 +8,7 @@ import type { CardRow, Db, TokenRow } from '../../store/tables.js';
 import type { Change } from '../ledger/change.js';
 import { isActive, isStaged, isUnexpired, uuidsOf } from '../recovery/recovery-token-rules.js';
 import { type Goal, tokenToActivate } from '../rotation/goals.js';
-import { isPromoted } from './evidence.js';
+import { isAhead, isPromoted } from './evidence.js';
 
 async function bar(change: Change, card: CardRow, tokens: TokenRow[]): Promise<void> {
   const uuids = uuidsOf(tokens.filter((token) => isUnexpired(token) && !token.barred));
@@ -70,12 +70,13 @@ export async function noteCalledOff(change: Change, card: CardRow, goal: Goal): 
   const unreported = tokens.filter((token) => isCalledOff(token) && !isActive(token));
   await addPastTokens(change.db, card.guid, uuidsOf(unreported));
   const dropped = tokens.filter((token) => isStaged(token) && !wanted.includes(token.configuration));
-  await bar(change, card, dropped);
+  // If it did activate one, it has left the token that is active on record.
+  await bar(change, card, unreported.length > 0 ? tokens : dropped);
 }
 
 /** Disks that are still sealed to a card that leaves are behind its successor, unless they were ahead of it. */
 export async function noteDeparture({ db }: Change, card: CardRow): Promise<void> {
-  if (parseClaim(card.claim).length > 0) return;
+  if (isAhead(card)) return;
   const tokens = await tokensOfCard(db, card.guid);
   await addPastTokens(db, card.guid, uuidsOf(tokens.filter((token) => !isPromoted(card, token))));
 }

@@ -1,5 +1,5 @@
 // Tells a volume that has moved on without this database from one that the database accounts for.
-import type { ClaimedEbox, ClaimedVolume } from '../../../protocol/claim.js';
+import { type ClaimedEbox, type ClaimedVolume, parseClaim } from '../../../protocol/claim.js';
 import { pastTokensOf } from '../../store/past-tokens.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import type { CardRow, Db, TokenRow } from '../../store/tables.js';
@@ -13,6 +13,9 @@ export interface WeighedVolume extends ClaimedVolume {
   isUnknown: boolean;
 }
 
+/** As opposed to merely in doubt. */
+export const isAhead = ({ claim }: Pick<CardRow, 'claim'>) => parseClaim(claim).length > 0;
+
 /** Whether a volume that has the token active must have been told so after the database's time. */
 export function isPromoted(card: CardRow, token: TokenRow): boolean {
   if (!isUnexpired(token) || isActive(token) || token.configuration === card.desired_active) return false;
@@ -20,13 +23,18 @@ export function isPromoted(card: CardRow, token: TokenRow): boolean {
   return token.held === 1 || Boolean(card.in_doubt);
 }
 
-export async function weigh(
-  db: Db,
+/** The tokens of the card that a volume is sealed to. In a replacement, that is not the card which asks. */
+interface Records {
+  tokens: TokenRow[];
+  isPast: (uuid: string) => boolean;
+}
+
+function weigh(
   card: CardRow,
   volume: ClaimedVolume,
+  { tokens, isPast }: Records,
   isInTransition: boolean,
-): Promise<WeighedVolume> {
-  const [tokens, isPast] = [await tokensOfCard(db, volume.card), await pastTokensOf(db, volume.card)];
+): WeighedVolume {
   const rowOf = ({ token }: ClaimedEbox) => tokens.find(({ uuid }) => uuid === token);
   // An ebox that names no token shows nothing by itself.
   const isNew = (ebox: ClaimedEbox) =>
@@ -39,8 +47,20 @@ export async function weigh(
     const wasRotatedByHand = !isInTransition && row.configuration !== card.desired_active;
     return at(card.in_doubt && wasRotatedByHand ? 'moved' : 'current');
   }
+  // A token that expired while the card was in doubt may be the newest that the node has.
+  if (card.in_doubt && row?.expired && row.expired >= card.in_doubt) return at('moved');
   if (isPast(active.token)) return at('behind');
   return at(row && isPromoted(card, row) ? 'moved' : 'current');
+}
+
+export async function weighAll(db: Db, card: CardRow, volumes: ClaimedVolume[], isInTransition: boolean) {
+  const weighed: WeighedVolume[] = [];
+  for (const guid of new Set(volumes.map((volume) => volume.card))) {
+    const records = { tokens: await tokensOfCard(db, guid), isPast: await pastTokensOf(db, guid) };
+    for (const volume of volumes.filter((each) => each.card === guid))
+      weighed.push(weigh(card, volume, records, isInTransition));
+  }
+  return weighed;
 }
 
 /** Whether the node has dropped the staged token that it reported, and that it is meant to keep or activate. */

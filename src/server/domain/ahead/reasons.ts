@@ -1,12 +1,16 @@
 // Why a node is left as it is. An earlier release prints these as they are, so each has its next step.
+import type { CardRow } from '../../store/tables.js';
 import { Refusal } from '../errors.js';
+import { isAhead } from './evidence.js';
 
 const ACCEPT =
   "An operator can see it with 'kbmctl recovery ahead', and settle it by activating the right holders";
 
 export const AHEAD = `the node has other holders than the server has on record, as after a restore from a backup. ${ACCEPT}`;
 
-export const UNCONFIRMED = `the server was restored from a backup, and cannot tell whether this node has changed holders since. Run 'kbmadm sync' of a current release on the node. ${ACCEPT}`;
+const UNCONFIRMED = `the server was restored from a backup, and cannot tell whether this node has changed holders since. Run 'kbmadm sync' of a current release on the node. ${ACCEPT}`;
+
+export const whyInDoubt = (card: CardRow) => (isAhead(card) ? AHEAD : UNCONFIRMED);
 
 export const AWAITING_TURN = {
   keep: 'all',

@@ -13,8 +13,8 @@ import { isActive, isUnexpired, uuidsOf } from '../recovery/recovery-token-rules
 import { type Goal, goalOf, isSameGoal } from '../rotation/goals.js';
 import { askFor, markFailed, type Part } from '../rotation/progress.js';
 import { assumeMoved, endDoubt, keepClaim } from './doubt.js';
-import { hasUnstaged, type WeighedVolume, weigh } from './evidence.js';
-import { AHEAD, UNCONFIRMED } from './reasons.js';
+import { hasUnstaged, isAhead, type WeighedVolume, weighAll } from './evidence.js';
+import { AHEAD, whyInDoubt } from './reasons.js';
 
 /** The ebox that a transition is about. To stage holders is not to say that the active ones are right. */
 export function slotOf(part: Part | undefined): 'active' | 'staged' | undefined {
@@ -24,6 +24,8 @@ export function slotOf(part: Part | undefined): 'active' | 'staged' | undefined 
 
 /** One from before the card came into doubt may be as old as the backup, and so decides nothing. */
 const orderFor = (part: Part | undefined) => (part?.node.stale ? undefined : slotOf(part));
+
+const goalFor = (card: CardRow, part: Part | undefined) => (part ? goalOf(part.transition, card) : card);
 
 /** As a node names them: it leaves out any primary configuration. */
 async function holdersOf(db: Db, uuid: string | null): Promise<string | undefined> {
@@ -87,8 +89,7 @@ async function judgeVolumes(
 ): Promise<Hold | undefined> {
   const order = orderFor(part);
   if (order === 'active') return undefined;
-  const goal = part ? goalOf(part.transition, card) : card;
-  const agrees = await compare(change.db, card, goal, suspects, parseClaim(card.claim));
+  const agrees = await compare(change.db, card, goalFor(card, part), suspects, parseClaim(card.claim));
   const mayStage = agrees.staged || order === 'staged';
   if (mayStage && agrees.active) return undefined;
   if (mayStage && slotOf(part) === 'staged') return { keep: 'active', reason: AHEAD };
@@ -97,9 +98,8 @@ async function judgeVolumes(
 
 /** For a card in doubt whose node names no volume: it runs an earlier release, or is enrolling a blank disk. */
 async function judgeUnseen(change: Change, card: CardRow, part: Part | undefined, isBlank: boolean) {
-  const isAhead = parseClaim(card.claim).length > 0;
-  const isFirstDisk = isBlank && !card.polls && !isAhead;
-  if (!isFirstDisk && orderFor(part) !== 'active') return stay(change, part, isAhead ? AHEAD : UNCONFIRMED);
+  const isFirstDisk = isBlank && !card.polls && !isAhead(card);
+  if (!isFirstDisk && orderFor(part) !== 'active') return stay(change, part, whyInDoubt(card));
   await assumeMoved(change, card);
   return undefined;
 }
@@ -111,24 +111,19 @@ export async function judgeNode(
   part: Part | undefined,
   { sealed, renew }: DesiredStateQuery,
 ): Promise<Hold | undefined> {
-  const volumes: WeighedVolume[] = [];
-  for (const volume of parseClaim(sealed)) volumes.push(await weigh(change.db, card, volume, Boolean(part)));
-  const at = (position: WeighedVolume['position']) => volumes.filter((each) => each.position === position);
-  const suspects = at('moved').length > 0 ? at('moved') : at('current');
+  const { db } = change;
+  const volumes = await weighAll(db, card, parseClaim(sealed), part !== undefined);
   if (!sealed || volumes.length === 0)
     return card.in_doubt ? judgeUnseen(change, card, part, sealed !== undefined) : undefined;
-  if (!card.claim && at('moved').length === 0) {
-    // Enrolment, which does not renew, may see no other volume than the one that it has half done.
-    const isUnstaged =
-      (renew || card.in_doubt) &&
-      hasUnstaged(
-        part ? goalOf(part.transition, card) : card,
-        await tokensOfCard(change.db, card.guid),
-        volumes,
-      );
-    if (!isUnstaged && card.in_doubt) await endDoubt(change, card);
-    if (!isUnstaged) return undefined;
+  const at = (position: WeighedVolume['position']) => volumes.filter((each) => each.position === position);
+  // Enrolment, which does not renew, may see no other volume than the one that it has half done.
+  const isUnstaged = async () =>
+    (renew || card.in_doubt) && hasUnstaged(goalFor(card, part), await tokensOfCard(db, card.guid), volumes);
+  if (!card.claim && at('moved').length === 0 && !(await isUnstaged())) {
+    if (card.in_doubt) await endDoubt(change, card);
+    return undefined;
   }
+  const suspects = at('moved').length > 0 ? at('moved') : at('current');
   // Old disks say nothing of where the node has got to.
   if (suspects.length === 0) return judgeUnseen(change, card, part, false);
   await markAhead(change, card, part, sealed, volumes);

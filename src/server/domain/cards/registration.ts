@@ -8,7 +8,7 @@ import { findConfiguration } from '../../store/configurations.js';
 import { closeReplacement } from '../../store/history.js';
 import type { CardRow, TokenRow } from '../../store/tables.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
-import { nodeAhead, UNCONFIRMED } from '../ahead/reasons.js';
+import { nodeAhead, whyInDoubt } from '../ahead/reasons.js';
 import { attestationToKeep, checkAttestation } from './attestation.js';
 import { type CardKeys, parseCardKeys } from './card-keys.js';
 import { openPin } from './cards.js';
@@ -122,7 +122,7 @@ export async function renewCard(
   const card = await requireCard(change.db, guid);
   // It may have been found by its node, under a GUID that the ledger knows nothing of.
   refuseIfLocked(card);
-  if (card.in_doubt) throw nodeAhead(UNCONFIRMED);
+  if (card.in_doubt) throw nodeAhead(whyInDoubt(card));
   const first = await tokenToSeal(services, change, card, card.desired_active);
   const others = (await tokensOfCard(change.db, guid)).filter(
     (token) => isUnexpired(token) && token.uuid !== first.uuid,
