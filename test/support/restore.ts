@@ -3,7 +3,6 @@ import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import Sqlite from 'better-sqlite3';
 import { sync } from '../../src/agent/rotation/sync.js';
-import { systemClock } from '../../src/common/clock.js';
 import { backUp } from '../../src/server/admin/backup.js';
 import { restore } from '../../src/server/admin/restore.js';
 import { readSettings } from '../../src/server/settings.js';
@@ -19,8 +18,8 @@ export const HOLDERS = Object.fromEntries(['A', 'B', 'C', 'D'].map((name) => [na
 
 /** Each saves the database, and returns the function that puts it back. */
 export const WAYS_BACK = {
-  async 'kbmapi restore'({ dir }) {
-    const admin = { clock: systemClock, random: randomBytes, settings: await readSettings(dir) };
+  async 'kbmapi restore'({ dir, clock }) {
+    const admin = { clock, random: randomBytes, settings: await readSettings(dir) };
     const path = join(scratchFolder(), 'backup');
     await backUp(admin, path);
     return () => restore(admin, { path, confirmOverwrite: async () => {} });

@@ -234,7 +234,8 @@ describe('a node that is not ahead', () => {
       await node.sync([present]);
     }
     server.clock.advance(400 * DAY);
-    await server.runJobs('prune-tokens', 'prune-audit');
+    await server.runJobs();
+    expect((await server.ok('GET', '/pivtokens'))[0].recovery_tokens).toHaveLength(1);
     await server.ok('DELETE', `/recovery_configs/${await add('A')}`, { as: server.operator });
     await (await WAYS_BACK['kbmapi restore'](server))();
     expect((await node.sync([away])).changed).toEqual([away]);

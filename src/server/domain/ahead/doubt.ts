@@ -8,7 +8,7 @@ import type { CardRow, Db, TokenRow } from '../../store/tables.js';
 import type { Change } from '../ledger/change.js';
 import { isActive, isStaged, isUnexpired, uuidsOf } from '../recovery/recovery-token-rules.js';
 import { type Goal, tokenToActivate } from '../rotation/goals.js';
-import { isAhead, isPromoted } from './evidence.js';
+import { isNodeAhead, isPromoted } from './evidence.js';
 
 async function bar(change: Change, card: CardRow, tokens: TokenRow[]): Promise<void> {
   const uuids = uuidsOf(tokens.filter((token) => isUnexpired(token) && !token.barred));
@@ -76,7 +76,7 @@ export async function noteCalledOff(change: Change, card: CardRow, goal: Goal): 
 
 /** Disks that are still sealed to a card that leaves are behind its successor, unless they were ahead of it. */
 export async function noteDeparture({ db }: Change, card: CardRow): Promise<void> {
-  if (isAhead(card)) return;
+  if (isNodeAhead(card)) return;
   const tokens = await tokensOfCard(db, card.guid);
   await addPastTokens(db, card.guid, uuidsOf(tokens.filter((token) => !isPromoted(card, token))));
 }

@@ -14,7 +14,7 @@ export interface WeighedVolume extends ClaimedVolume {
 }
 
 /** As opposed to merely in doubt. */
-export const isAhead = ({ claim }: Pick<CardRow, 'claim'>) => parseClaim(claim).length > 0;
+export const isNodeAhead = ({ claim }: Pick<CardRow, 'claim'>) => parseClaim(claim).length > 0;
 
 /** Whether a volume that has the token active must have been told so after the database's time. */
 export function isPromoted(card: CardRow, token: TokenRow): boolean {

@@ -7,7 +7,7 @@ import type { CardRow, Db } from '../../store/tables.js';
 import { requireCard } from '../cards/require-card.js';
 import { notFound } from '../errors.js';
 import { isoTime } from '../views.js';
-import { isAhead } from './evidence.js';
+import { isNodeAhead } from './evidence.js';
 
 function view(card: Pick<CardRow, 'guid' | 'cn_uuid' | 'in_doubt' | 'claim'>): NodeAhead {
   const volumes = parseClaim(card.claim);
@@ -17,7 +17,7 @@ function view(card: Pick<CardRow, 'guid' | 'cn_uuid' | 'in_doubt' | 'claim'>): N
   return {
     cn_uuid: card.cn_uuid,
     pivtoken: card.guid,
-    state: isAhead(card) ? 'ahead' : 'unconfirmed',
+    state: isNodeAhead(card) ? 'ahead' : 'unconfirmed',
     since: isoTime(card.in_doubt ?? 0),
     active: holders('active'),
     staged: holders('staged'),

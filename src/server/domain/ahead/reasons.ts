@@ -1,7 +1,7 @@
 // Why a node is left as it is. An earlier release prints these as they are, so each has its next step.
 import type { CardRow } from '../../store/tables.js';
 import { Refusal } from '../errors.js';
-import { isAhead } from './evidence.js';
+import { isNodeAhead } from './evidence.js';
 
 const ACCEPT =
   "An operator can see it with 'kbmctl recovery ahead', and settle it by activating the right holders";
@@ -10,7 +10,7 @@ export const AHEAD = `the node has other holders than the server has on record, 
 
 const UNCONFIRMED = `the server was restored from a backup, and cannot tell whether this node has changed holders since. Run 'kbmadm sync' of a current release on the node. ${ACCEPT}`;
 
-export const whyInDoubt = (card: CardRow) => (isAhead(card) ? AHEAD : UNCONFIRMED);
+export const whyInDoubt = (card: CardRow) => (isNodeAhead(card) ? AHEAD : UNCONFIRMED);
 
 export const AWAITING_TURN = {
   keep: 'all',

@@ -13,7 +13,7 @@ import { isActive, isUnexpired, uuidsOf } from '../recovery/recovery-token-rules
 import { type Goal, goalOf, isSameGoal } from '../rotation/goals.js';
 import { askFor, markFailed, type Part } from '../rotation/progress.js';
 import { assumeMoved, endDoubt, keepClaim } from './doubt.js';
-import { hasUnstaged, isAhead, type WeighedVolume, weighAll } from './evidence.js';
+import { hasUnstaged, isNodeAhead, type WeighedVolume, weighAll } from './evidence.js';
 import { AHEAD, whyInDoubt } from './reasons.js';
 
 /** The ebox that a transition is about. To stage holders is not to say that the active ones are right. */
@@ -98,7 +98,7 @@ async function judgeVolumes(
 
 /** For a card in doubt whose node names no volume: it runs an earlier release, or is enrolling a blank disk. */
 async function judgeUnseen(change: Change, card: CardRow, part: Part | undefined, isBlank: boolean) {
-  const isFirstDisk = isBlank && !card.polls && !isAhead(card);
+  const isFirstDisk = isBlank && !card.polls && !isNodeAhead(card);
   if (!isFirstDisk && orderFor(part) !== 'active') return stay(change, part, whyInDoubt(card));
   await assumeMoved(change, card);
   return undefined;
