@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Gauge } from 'prom-client';
 import { SERVER } from './domain/callers/caller.js';
 import { unavailable } from './domain/errors.js';
-import { Coalesced } from './domain/rotation/coalesced.js';
+import { Coalesced } from '../common/coalesced.js';
 import type { Uses } from './domain/uses.js';
 import { findAuthKeys } from './store/cards.js';
 import { rehearseRelease } from './store/rehearsal.js';

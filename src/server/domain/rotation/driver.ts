@@ -16,7 +16,7 @@ import { requireCard } from '../cards/require-card.js';
 import type { Change } from '../ledger/change.js';
 import type { Uses } from '../uses.js';
 import { Cnapi } from './cnapi.js';
-import { Coalesced } from './coalesced.js';
+import { Coalesced } from '../../../common/coalesced.js';
 import { CnapiTask, NO_TASK } from './cnapi-tasks.js';
 import { freePlaces, givePlace, markSilent, type Part, settle } from './progress.js';
 

@@ -3,7 +3,7 @@
 import { auditedBetween, readHead } from '../../store/audit.js';
 import { fleetTransition } from '../../store/transitions.js';
 import type { Uses } from '../uses.js';
-import { Coalesced } from './coalesced.js';
+import { Coalesced } from '../../../common/coalesced.js';
 import { freePlaces } from './progress.js';
 
 /** More than one, because the connection of a node that lost power lingers. */

@@ -8,7 +8,7 @@ import type { ClockRow } from '../../store/tables.js';
 import { SERVER } from '../callers/caller.js';
 import type { Change } from '../ledger/change.js';
 import type { Ledger } from '../ledger/ledger.js';
-import { Coalesced } from '../rotation/coalesced.js';
+import { Coalesced } from '../../../common/coalesced.js';
 import { BEAT_MS, lastSeen, type Reckoning, reckon } from './reckoning.js';
 
 /** A new clock is trusted once no server has shown the old one for this long. */
