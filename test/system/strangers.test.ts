@@ -3,7 +3,7 @@ import { beforeAll, describe, expect, it } from 'vitest';
 import { softwareCard } from '../support/api.js';
 import { describeNeeding } from '../support/needs.js';
 import { until } from '../support/processes.js';
-import { connectMany, connectTo } from '../support/raw-http.js';
+import { connectMany } from '../support/raw-http.js';
 import { startServerProcess } from '../support/server.js';
 
 const listen = 'http://127.0.0.1:0';
@@ -103,11 +103,11 @@ describe('connections', () => {
     const held = await connectMany(server, 60, STRANGER);
     await until(() => openOf(held).length === 20);
     expect(await pinFrom(server, OTHER)).toBe(card.pin);
-    await expect(pinFrom(server, STRANGER)).rejects.toThrow();
+    expect(openOf(held)).toEqual(held.slice(40));
+    // As after a power cut behind NAT, when the connections that it holds are dead.
+    expect(await pinFrom(server, STRANGER)).toBe(card.pin);
     await server.process.waitFor(/"127.0.0.2":1.*dropped connections: .*maxConnectionsPerAddress/);
     expect(await server.metric('kbmapi_connections_dropped_total')).toBe(41);
-    hangUp(held);
-    expect(await until(() => pinFrom(server, STRANGER).catch(() => undefined))).toBe(card.pin);
   });
 
   it.each([
@@ -118,8 +118,8 @@ describe('connections', () => {
     const held = await connectMany(server, 45, STRANGER);
     await until(() => openOf(held).length === 40);
     expect(await pinFrom(server, OTHER)).toBe(card.pin);
-    await held[0].closed;
-    expect(openOf(held)).toEqual(held.slice(1, 40));
+    await held[5].closed;
+    expect(openOf(held)).toEqual(held.slice(6));
   });
 });
 

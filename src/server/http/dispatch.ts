@@ -9,15 +9,13 @@ import { LockedOut } from '../domain/release/gate.js';
 import type { Services } from '../services.js';
 import { CredentialCheck } from './authenticate.js';
 import { checkCode, checkRole } from './authorize.js';
-import { Lane } from './limits/lane.js';
-import { Turns, type Visitor } from './limits/turns.js';
+import { Traffic } from './limits/traffic.js';
+import type { Visitor } from './limits/turns.js';
 import { errorReply, refusalFor, send } from './reply.js';
 import { addressOf, checkHeaders, readInput, readPath } from './request.js';
 import type { Call, Reply, Route } from './route.js';
 
 const MAX_LOGGED_PATH = 200;
-/** Until its signature has been checked, every request is a stranger's. */
-const CHECKS = { atOnce: 128, waitSeconds: 30 };
 
 interface Exchange {
   request: FastifyRequest;
@@ -48,16 +46,14 @@ function describeFailure(error: unknown): string {
 export class Dispatcher {
   readonly #services: Services;
   readonly #credentialCheck: CredentialCheck;
-  readonly #checks: Turns;
-  readonly #lanes: Record<'data' | 'metrics', Lane>;
+  readonly #traffic: Traffic;
   readonly #waiting = new Set<AbortController>();
   readonly #running = new Set<Promise<void>>();
 
   constructor(services: Services) {
     this.#services = services;
     this.#credentialCheck = new CredentialCheck(services);
-    this.#checks = new Turns(services, CHECKS);
-    this.#lanes = { data: new Lane(services), metrics: new Lane(services) };
+    this.#traffic = new Traffic(services);
     services.stopping.addEventListener('abort', () => {
       for (const controller of this.#waiting) controller.abort();
     });
@@ -102,7 +98,9 @@ export class Dispatcher {
     checkHeaders(request, Object.values(route.replies).includes('text'));
     const { guid, uuid, name } = readPath(request);
     const visitor = visitorOf(exchange);
-    const { signer, newCard } = await this.#identify(route, request, guid, visitor);
+    const { signer, newCard } = await this.#traffic.check(route, visitor, () =>
+      this.#identify(route, request, guid),
+    );
     const services = this.#services;
     exchange.caller = signer;
     if (signer.signature && !route.admitsItself) await services.ledger.admit(signer, () => undefined);
@@ -120,25 +118,15 @@ export class Dispatcher {
       change: (work) => services.ledger.change(caller, work),
       signal: () => this.#signal(exchange),
       hasLeft: visitor.hasLeft,
-      inTurn: (work) => this.#lanes.data.inTurn(visitor, work),
+      inTurn: (work) => this.#traffic.publicReads.inTurn(visitor, work),
     };
-    if (!route.credentials.includes('public') || route.lane === 'none') return route.handle(call);
-    return this.#lanes[route.lane ?? 'data'].answer(visitor, () => route.handle(call));
+    return this.#traffic.answer(route, visitor, () => route.handle(call));
   }
 
-  async #identify(route: Route, request: FastifyRequest, guid: string, visitor: Visitor) {
-    // A ping or a look at /ready must not wait behind checks that are waiting for the database.
-    const takesTurn = route.lane === undefined;
-    if (takesTurn) await this.#checks.enter(visitor);
-    try {
-      // Only here does input come before the credential: the key to check it with is in the body.
-      const newCard = route.credentials.includes('new-card')
-        ? (inputOf(request, route) as NewCard)
-        : undefined;
-      return { signer: await this.#credentialCheck.authenticate(request, { route, guid, newCard }), newCard };
-    } finally {
-      if (takesTurn) this.#checks.leave();
-    }
+  async #identify(route: Route, request: FastifyRequest, guid: string) {
+    // Only here does input come before the credential: the key to check it with is in the body.
+    const newCard = route.credentials.includes('new-card') ? (inputOf(request, route) as NewCard) : undefined;
+    return { signer: await this.#credentialCheck.authenticate(request, { route, guid, newCard }), newCard };
   }
 
   #signal({ response }: Exchange): AbortSignal {

@@ -85,8 +85,9 @@ export interface Route<Input = unknown> {
   /**
    * Public routes take turns in one lane, behind PINs. `none` is for one that costs no more than refusing it would.
    * `metrics` is a second lane, which moves while the first is flooded or waits for the database.
+   * `one-card` is a third, which never rests, for a read that a boot may need.
    */
-  lane?: 'none' | 'metrics';
+  lane?: 'none' | 'metrics' | 'one-card';
   /** Monitors call it every few seconds, so its successes are logged only at the debug level. */
   quiet?: true;
   handle(call: Call<Input>): Promise<Reply>;

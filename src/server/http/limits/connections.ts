@@ -45,10 +45,11 @@ export class Connections {
     const address = socket.remoteAddress ?? 'unknown';
     const source = sourceOf(address);
     const own = this.#bySource.get(source) ?? new Set();
+    // The newcomer stays: after a power cut behind NAT, the old ones are of nodes that never said goodbye.
     if (own.size >= this.#limits.each && !this.#isProxy(address))
-      return this.#drop(socket, 'their address has maxConnectionsPerAddress open');
-    if (this.#count >= this.#limits.total && !this.#makeRoom(own.size))
-      return this.#drop(socket, 'the server has maxConnections open');
+      this.#dropOldest(source, 'their address has maxConnectionsPerAddress open');
+    else if (this.#count >= this.#limits.total)
+      this.#dropOldest(this.#greediest(), 'the server has maxConnections open');
     this.#bySource.set(source, own.add(socket));
     this.#count++;
     socket.once('close', () => this.#forget(source, socket));
@@ -74,16 +75,18 @@ export class Connections {
     };
   }
 
-  /** The address that has the most gives up its oldest, so a few addresses cannot shut the others out. */
-  #makeRoom(newcomerHas: number): boolean {
-    let greediest = { source: '', sockets: new Set<Socket>() };
-    for (const [source, sockets] of this.#bySource)
-      if (sockets.size > greediest.sockets.size) greediest = { source, sockets };
-    const [oldest] = greediest.sockets;
-    if (!oldest || greediest.sockets.size <= newcomerHas + 1) return false;
-    this.#forget(greediest.source, oldest);
-    this.#drop(oldest, 'the server has maxConnections open');
-    return true;
+  /** It is this one that makes room, so a few addresses cannot shut the others out. */
+  #greediest(): string {
+    let most = { source: '', size: 0 };
+    for (const [source, { size }] of this.#bySource) if (size > most.size) most = { source, size };
+    return most.source;
+  }
+
+  #dropOldest(source: string, why: string): void {
+    const [oldest] = this.#bySource.get(source) ?? [];
+    if (!oldest) return;
+    this.#forget(source, oldest);
+    this.#drop(oldest, why);
   }
 
   #forget(source: string, socket: Socket): void {

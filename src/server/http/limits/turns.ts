@@ -25,6 +25,15 @@ export class Turns {
     private readonly limits: { atOnce: number; waitSeconds: number },
   ) {}
 
+  async run<T>(visitor: Visitor, work: () => Promise<T>): Promise<T> {
+    await this.enter(visitor);
+    try {
+      return await work();
+    } finally {
+      this.leave();
+    }
+  }
+
   /** Call `leave` once for each time that this resolves. */
   enter({ address, hasLeft }: Visitor): Promise<void> {
     if (this.#running < this.limits.atOnce) {

@@ -99,8 +99,7 @@ export const cardRoutes = [
     paths: ['/pivtokens/:guid'],
     credentials: ['public'],
     replies: { 200: cardSchema },
-    // A node may need it to boot.
-    lane: 'none',
+    lane: 'one-card',
     handle: async ({ services, guid }) => cardReply(cardView(await requireCard(services.store.reader, guid))),
   }),
   defineRoute({
