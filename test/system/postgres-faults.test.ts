@@ -10,6 +10,8 @@ import { releaseOf } from '../support/release.js';
 import { scratchFolder } from '../support/scratch.js';
 import { serverFolder, startServerProcess } from '../support/server.js';
 
+const WAITING_FOR_TABLE = `select from pg_locks where not granted and mode = 'AccessExclusiveLock'`;
+
 async function serverOn({ url }) {
   const server = await startServerProcess({ folder: await serverFolder({ database: url }) });
   await server.addConfiguration();
@@ -35,11 +37,39 @@ describeNeeding(['postgres'], 'a server on PostgreSQL', () => {
     expect((await waiting).status).not.toBe(200);
   });
 
-  it('does not take a slow statement for a lost one', async () => {
+  it.each([
+    ['', 'select'],
+    [', under a default role', 'alter role app set role owner'],
+    [', with no connection left to ask on', 'alter role app connection limit 1'],
+  ])('does not take a slow statement for a lost one%s', async (_, setting) => {
     const cluster = await startCluster();
-    const server = await serverOn(cluster);
-    await onRelease(cluster, 'perform pg_sleep(7)');
+    await cluster.query(
+      'create role owner; create role app login in role owner; grant all on schema public to owner',
+    );
+    if (setting.includes('set role')) await cluster.query(setting);
+    const server = await serverOn({ url: cluster.url.replace('kbm@', 'app@') });
+    // So that the connections which a PIN needs are open.
+    await server.ok('GET', '/ready');
+    await cluster.query(setting);
+    await onRelease(cluster, 'perform pg_sleep(5)');
     expect((await server.pin()).body.pin).toBe(server.card.pin);
+  });
+
+  it("goes on releasing PINs while a migration waits for a long reader, and leaves another role's table alone", async () => {
+    const cluster = await startCluster();
+    await cluster.query('create role app login; grant all on schema public to app');
+    const server = await serverOn({ url: cluster.url.replace('kbm@', 'app@') });
+    await cluster.query(
+      `create table heartbeat (x int); alter table head drop column restored; delete from migrations where name like '010-%'`,
+    );
+    const reader = new pg.Client(cluster.url);
+    await reader.connect();
+    await reader.query('begin; select from audit');
+    const upgrading = startServerProcess({ folder: server.folder });
+    await until(async () => (await cluster.query(WAITING_FOR_TABLE)).length > 0);
+    for (let round = 0; round < 3; round++) expect((await server.pin()).body.pin).toBe(server.card.pin);
+    await reader.end();
+    await (await upgrading).process.waitFor(/"migrations":\["010-/);
   });
 
   it('reads nothing from a standby that lags, though a backup may be made from one', async () => {
@@ -107,22 +137,14 @@ describeNeeding(['postgres'], 'a server on PostgreSQL', () => {
     await other.connect();
     await other.query('begin; select from cards');
     const restoring = start('kbmapi', ['restore', '--dir', server.dir, '--yes', backup]);
-    const waiting = `select from pg_locks where not granted and mode = 'AccessExclusiveLock'`;
-    await until(async () => (await cluster.query(waiting)).length > 0);
+    await until(async () => (await cluster.query(WAITING_FOR_TABLE)).length > 0);
     // Tables from before and after the one that the restore waits for.
     await other.query('select from announcements, audit; commit');
     expect(await restoring.finished).toMatchObject({ code: 0 });
 
     await other.query(`begin; select from head for update`);
     const again = run('kbmapi', ['restore', '--dir', server.dir, '--yes', backup]);
-    await until(
-      async () =>
-        (
-          await cluster.query(
-            `select from pg_locks where not granted and mode like '%ExclusiveLock' and locktype = 'relation'`,
-          )
-        ).length > 0,
-    );
+    await until(async () => (await cluster.query(WAITING_FOR_TABLE)).length > 0);
     await other.query(`update cards set policy = 'locked'; commit`);
     await other.end();
     expect(await again).toMatchObject({ code: 0 });

@@ -5,6 +5,7 @@ import { isNodeMark, leaveMarks, marksOf, strictest } from '../domain/release/ma
 import { applyPolicy, loosens } from '../domain/release/policy.js';
 import type { Settings } from '../settings.js';
 import { allCardPolicies, allMarks } from '../store/policies.js';
+import { tryToRead } from '../store/store.js';
 import type { CardRow, Db, PolicyMarkRow } from '../store/tables.js';
 
 export interface Policies {
@@ -13,12 +14,8 @@ export interface Policies {
 }
 
 /** Undefined for a database that is empty, too old or damaged, none of which may stand in the way of a restore. */
-export async function readPolicies(db: Db): Promise<Policies | undefined> {
-  try {
-    return { cards: await allCardPolicies(db), marks: await allMarks(db) };
-  } catch {
-    return undefined;
-  }
+export function readPolicies(db: Db): Promise<Policies | undefined> {
+  return tryToRead(db, async () => ({ cards: await allCardPolicies(db), marks: await allMarks(db) }));
 }
 
 const identityOf = ({ guid, auth_key }: Pick<CardRow, 'guid' | 'auth_key'>) => `${guid} ${auth_key}`;

@@ -10,7 +10,7 @@ import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
 import { doubtAllCards } from '../store/doubts.js';
-import { changeSchema, excludeWriters, migrate } from '../store/migrate.js';
+import { changeSchema, migrate } from '../store/migrate.js';
 import { openStore } from '../store/open.js';
 import type { Store } from '../store/store.js';
 import type { Db } from '../store/tables.js';
@@ -138,11 +138,10 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
     }
     if (tables.length > 0) await request.confirmOverwrite(store.name);
     return await changeSchema(store, async (db) => {
-      // What is kept is read once nothing can be added to it, and on another connection, where a failure is harmless.
-      if (tables.length > 0) await excludeWriters(store, db);
-      const policies = await readPolicies(store.reader);
-      const signatures = await readFreshSignatures(store.reader, options.clock.now());
-      if (tables.length > 0) await store.excludeReaders(db);
+      // What is kept is read once nothing can be added to it.
+      if (tables.length > 0) await store.lockTables(db);
+      const policies = await readPolicies(db);
+      const signatures = await readFreshSignatures(db, options.clock.now());
       await dropTables(store, db);
       await migrate(store, db, header.migrations);
       await load(db, readBody(path, from));

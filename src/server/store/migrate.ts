@@ -37,11 +37,6 @@ export function changeSchema<T>(store: Store, work: (db: Db) => Promise<T>): Pro
   });
 }
 
-/** As `lockHead`, for a database whose head may have lost its row. Reads go on. */
-export async function excludeWriters({ engine }: Store, db: Db): Promise<void> {
-  if (engine === 'postgres') await sql`lock table head in exclusive mode`.execute(db);
-}
-
 /** Empty for a database that has not been set up. */
 export async function appliedMigrations(store: Store, db: Db): Promise<string[]> {
   if (!(await store.tableNames(db)).includes('migrations')) return [];
@@ -61,10 +56,7 @@ export async function migrate(store: Store, db: Db, wanted = Object.keys(MIGRATI
   if (applied.length === 0) await sql`create table migrations (name text primary key)`.execute(db);
   const missing = wanted.filter((name) => !applied.includes(name));
   // Other servers may be running.
-  if (applied.length > 0 && missing.length > 0) {
-    await excludeWriters(store, db);
-    await store.excludeReaders(db);
-  }
+  if (applied.length > 0 && missing.length > 0) await store.lockTables(db);
   for (const name of missing) {
     const statements = MIGRATIONS[name]?.(store.engine).split(';') ?? [];
     for (const statement of statements.filter((text) => text.trim())) await sql.raw(statement).execute(db);

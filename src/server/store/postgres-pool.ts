@@ -4,18 +4,33 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PostgresPool, PostgresPoolClient } from 'kysely';
 import pg from 'pg';
-import { KbmError } from '../../common/errors.js';
+import { hasCode, KbmError } from '../../common/errors.js';
 
 const CONNECT_MS = 5000;
 const WAIT_FOR_CONNECTION_MS = 15_000;
 const LATE_MS = 3000;
 /** For the reply to a statement that ended just as we asked about it. */
 const GRACE_MS = 500;
+/** For a statement that cannot be asked about, because PostgreSQL takes no further connection. */
+const UNSEEN_MS = 60_000;
 const IDLE_MS = 120_000;
 
-const BACKENDS = `pg_stat_activity where starts_with(query, $1) and state <> 'idle'`;
-const FIND_AT_WORK = `select from ${BACKENDS} and state = 'active' and wait_event_type is distinct from 'Client'`;
-const END_BACKEND = `select pg_terminate_backend(pid) from ${BACKENDS}`;
+/** Only the role that logged in may see its statements, and a site may have it take another by default. */
+async function askAbout(
+  inquirer: pg.Client,
+  mark: string,
+  what: string,
+  condition = 'true',
+): Promise<boolean> {
+  const results: unknown = await inquirer.query(`
+    set local role none;
+    select ${what} from pg_stat_activity
+    where starts_with(query, ${pg.escapeLiteral(mark)}) and state <> 'idle' and ${condition}`);
+  return (results as pg.QueryResult[])[1]?.rowCount !== 0;
+}
+
+const AT_WORK = `state = 'active' and wait_event_type is distinct from 'Client'`;
+const TOO_MANY_CONNECTIONS = '53300';
 
 export interface PoolOptions {
   size: number;
@@ -101,21 +116,20 @@ export class WatchedPool implements PostgresPool {
     const started = performance.now();
     const statement = { isAwaited: true };
     const look = async () => {
-      const hasTime = performance.now() - started < this.options.longestMs;
+      const waited = performance.now() - started;
       const inquirer = new this.#Client(this.config);
-      const ask = (text: string) => inquirer.query(text, [mark]);
       const limit = setTimeout(() => hangUp(inquirer), CONNECT_MS);
       const isAtWork = await inquirer
         .connect()
-        .then(async () => (await ask(FIND_AT_WORK)).rowCount !== 0)
-        .catch(() => false);
-      const mayGoOn = isAtWork && hasTime;
+        .then(() => askAbout(inquirer, mark, 'pid', AT_WORK))
+        .catch((error: unknown) => hasCode(error, TOO_MANY_CONNECTIONS) && waited < UNSEEN_MS);
+      const mayGoOn = isAtWork && waited < this.options.longestMs;
       if (!mayGoOn) await sleep(GRACE_MS);
       if (statement.isAwaited && mayGoOn) timer.refresh();
       else if (statement.isAwaited) {
         hangUp(client, unusable(`PostgreSQL ${isAtWork ? 'took too long' : 'does not answer'}`));
         // It may never hear that we have gone, and may hold the lock that every server needs.
-        await ask(END_BACKEND).catch(() => undefined);
+        await askAbout(inquirer, mark, 'pg_terminate_backend(pid)').catch(() => undefined);
       }
       clearTimeout(limit);
       void inquirer.end();

@@ -79,10 +79,14 @@ function connect(Client: typeof pg.Client, options: PoolOptions): Db {
 
 /**
  * Readers take their tables in any order, so waiting for one while holding another could deadlock.
- * This lets go sooner than PostgreSQL looks for a deadlock, and tries again.
+ * This lets go of all sooner than PostgreSQL looks for a deadlock, and servers work until it tries again.
  */
-async function lockTables(db: Db, tables: string[]): Promise<void> {
-  const names = sql.join(tables.map((name) => sql.id(name)));
+async function lockTables(db: Db): Promise<void> {
+  // Writers begin at the head. Another role's tables are not ours to lock.
+  const { rows } = await sql<{ name: string }>`
+    select tablename as name from pg_tables where schemaname = current_schema() and pg_has_role(tableowner, 'usage')
+    order by tablename <> 'head'`.execute(db);
+  const names = sql.join(rows.map(({ name }) => sql.id(name)));
   await sql`savepoint locking`.execute(db);
   for (let attempt = 0; attempt < LOCK_ATTEMPTS; attempt++) {
     try {
@@ -133,7 +137,7 @@ export async function openPostgres(url: string, { readOnly = false }: OpenOption
     },
     snapshot: (work) => reader.transaction().setAccessMode('read only').execute(work),
     scan,
-    excludeReaders: async (db) => lockTables(db, await store.tableNames(db)),
+    lockTables,
     async risks() {
       const { rows } = await sql<{ name: string; setting: string }>`
         select name, setting from pg_settings where name = any(${Object.keys(RISKS)})`.execute(reader);

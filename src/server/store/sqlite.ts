@@ -129,7 +129,7 @@ export async function openSqlite(path: string, { create = false }: OpenOptions):
         .selectFrom(sql<Row>`${sql.table(table)}`.as('t'))
         .selectAll()
         .stream(),
-    excludeReaders: () => Promise.resolve(),
+    lockTables: () => Promise.resolve(),
     risks: () => Promise.resolve([]),
     scrub() {
       writing.pragma(`busy_timeout = ${OPEN_TIMEOUT_MS}`);

@@ -27,8 +27,8 @@ export interface Store {
   snapshot<T>(work: (db: Db) => Promise<T>): Promise<T>;
   /** Every row of a table, without holding them all in memory. `db` must be a transaction. */
   scan(db: Db, table: string): AsyncIterable<Row>;
-  /** Call it in a transaction that holds the write lock, before tables are altered or dropped. */
-  excludeReaders(db: Db): Promise<void>;
+  /** Keeps other connections out of a writing transaction's way, before it alters or drops tables. */
+  lockTables(db: Db): Promise<void>;
   /** What in the engine's own settings can lose acknowledged writes or work, in words for the log. */
   risks(): Promise<string[]>;
   /** Removes from the files what has been deleted or overwritten, as far as the engine can. */
@@ -43,4 +43,15 @@ export async function nextOrdinal(db: Db, table: keyof Tables): Promise<number> 
     last: number | null;
   }>`select max(ordinal) as last from ${sql.table(table)}`.execute(db);
   return (rows[0]?.last ?? 0) + 1;
+}
+
+/** Undefined if the read fails, which in PostgreSQL would otherwise end the transaction. */
+export async function tryToRead<T>(transaction: Db, read: () => Promise<T>): Promise<T | undefined> {
+  await sql`savepoint reading`.execute(transaction);
+  try {
+    return await read();
+  } catch {
+    await sql`rollback to savepoint reading`.execute(transaction);
+    return undefined;
+  }
 }
