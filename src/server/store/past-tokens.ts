@@ -33,3 +33,13 @@ export async function addPastTokens(db: Db, guid: string, uuids: string[]): Prom
     .onConflict((conflict) => conflict.column('card').doUpdateSet({ prefixes }))
     .execute();
 }
+
+/** Remembers tokens that a node names and the server does not know. Returns whether any is named for the first time. */
+export async function addUnknownTokens(db: Db, guid: string, uuids: string[]): Promise<boolean> {
+  // In a row of their own, because they are not behind the card.
+  const key = `${guid} unknown`;
+  const isListed = await pastTokensOf(db, key);
+  const added = uuids.filter((uuid) => !isListed(uuid));
+  await addPastTokens(db, key, added);
+  return added.length > 0;
+}

@@ -187,6 +187,21 @@ describe('a node that is ahead', () => {
     await expectToStay(site);
   });
 
+  it('does not use up its tokens when its disks come and go', async () => {
+    const { server, node, rotate } = await startSite({ volumes: 2 });
+    const goBack = await WAYS_BACK['kbmapi restore'](server);
+    await rotate('B');
+    server.clock.advance(2 * DAY);
+    await node.sync([node.volumes[0]]);
+    await goBack();
+    async function countAfterEachDisk() {
+      for (const volume of node.volumes) await node.sync([volume]);
+      return (await server.ok('GET', '/pivtokens'))[0].recovery_tokens.length;
+    }
+    const count = await countAfterEachDisk();
+    expect(await countAfterEachDisk()).toBe(count);
+  });
+
   it('says why in its status and its log, and follows an order without a restart', async () => {
     const { server, node, order, show } = await goneBack('kbmapi restore', '', 'rotate B');
     const status = async () => (await nodeStatus(node.context(), node.volumes)).ahead;

@@ -5,6 +5,7 @@ import { type ClaimedVolume, parseClaim } from '../../../protocol/claim.js';
 import { configurationIds } from '../../../protocol/identifiers.js';
 import type { DesiredStateQuery, Hold } from '../../../protocol/schemas/desired-state.js';
 import { findConfiguration } from '../../store/configurations.js';
+import { addUnknownTokens } from '../../store/past-tokens.js';
 import { tokensOfCard } from '../../store/recovery-tokens.js';
 import type { CardRow, Db } from '../../store/tables.js';
 import { saveNode } from '../../store/transition-nodes.js';
@@ -63,10 +64,9 @@ async function markAhead(
   claim: string,
   volumes: WeighedVolume[],
 ): Promise<void> {
-  const before = parseClaim(card.claim).map(({ active }) => active.token);
-  const isNews =
-    before.length === 0 ||
-    volumes.some(({ isUnknown, active }) => isUnknown && !before.includes(active.token));
+  const unknown = volumes.filter(({ isUnknown }) => isUnknown).map(({ active }) => active.token);
+  // Each piece of news costs the card a token, so a disk that comes and goes must count only once.
+  const isNews = (await addUnknownTokens(change.db, card.guid, unknown)) || !isNodeAhead(card);
   if (part && !card.in_doubt) await saveNode(change.db, Object.assign(part.node, { stale: 1 }));
   if (isNews)
     change.record('card.ahead', card.guid, {
