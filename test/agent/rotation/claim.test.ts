@@ -278,6 +278,17 @@ describe('a node that is not ahead', () => {
     expect(await node.volumes[0].accepts(retired)).toBe(false);
   });
 
+  it('goes on with an activation once the disks that it staged are seen again', async () => {
+    const { node, order, listed } = await startSite({ volumes: 2 });
+    const [present, away] = node.volumes;
+    await order('stage', 'B');
+    await node.sync([present]);
+    await order('activate', 'B');
+    await node.sync([away]);
+    await node.sync();
+    expect([await node.holders(), await listed()]).toEqual([['B', 'B'], []]);
+  });
+
   it('keeps off its old key when it enrols a volume again after an unreported renewal', async () => {
     const { server, node } = await startSite({ volumes: 2 });
     const [renewed] = node.volumes;

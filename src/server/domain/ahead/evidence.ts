@@ -73,3 +73,12 @@ export function hasUnstaged(goal: Goal, tokens: TokenRow[], volumes: ClaimedVolu
     volumes.every((volume) => !volume.staged && volume.active.token !== staged.uuid)
   );
 }
+
+/** Whether a volume holds just the two tokens that the node reported last. */
+export function isStillStaged(tokens: TokenRow[], volumes: ClaimedVolume[]): boolean {
+  const [active, staged] = [tokens.find(isActive), tokens.find(isStaged)];
+  if (!active || !staged) return false;
+  return volumes.some(
+    (volume) => volume.active.token === active.uuid && volume.staged?.token === staged.uuid,
+  );
+}

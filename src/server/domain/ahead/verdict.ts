@@ -14,7 +14,7 @@ import { isActive, isUnexpired, uuidsOf } from '../recovery/recovery-token-rules
 import { type Goal, goalOf, isSameGoal } from '../rotation/goals.js';
 import { askFor, markFailed, type Part } from '../rotation/progress.js';
 import { assumeMoved, endDoubt, keepClaim } from './doubt.js';
-import { hasUnstaged, isNodeAhead, type WeighedVolume, weighAll } from './evidence.js';
+import { hasUnstaged, isNodeAhead, isStillStaged, type WeighedVolume, weighAll } from './evidence.js';
 import { AHEAD, whyInDoubt } from './reasons.js';
 
 /** The ebox that a transition is about. To stage holders is not to say that the active ones are right. */
@@ -127,6 +127,9 @@ export async function judgeNode(
   // Old disks say nothing of where the node has got to.
   if (suspects.length === 0) return judgeUnseen(change, card, part, false);
   await markAhead(change, card, part, sealed, volumes);
+  // It only seemed to have unstaged, because the disks that it had staged were out of sight.
+  if (at('moved').length === 0 && isStillStaged(await tokensOfCard(db, card.guid), suspects))
+    return undefined;
   return judgeVolumes(change, card, part, suspects);
 }
 
