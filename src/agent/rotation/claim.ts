@@ -21,12 +21,17 @@ function describe(bytes: Buffer | undefined): (ClaimedEbox & { card: string })[]
   }
 }
 
+/** Stands for a staged ebox that cannot be read. To name none would say that the node has dropped it. */
+const UNREADABLE: ClaimedEbox = { token: '', holders: '00000000-0000-0000-0000-000000000000' };
+
 /** With `guid`, only the eboxes of that card count. One that is staged alone is as good as active. */
 export function claimOf(volumes: Eboxes[], guid?: string): ClaimedVolume[] {
   return volumes.flatMap((volume) => {
-    const [active, staged] = [...describe(volume.active), ...describe(volume.staged)].filter(
+    const next = describe(volume.staged);
+    const [active, staged] = [...describe(volume.active), ...next].filter(
       ({ card }) => guid === undefined || card === guid,
     );
-    return active ? [{ card: active.card, active, staged }] : [];
+    const isUnreadable = volume.staged !== undefined && next.length === 0;
+    return active ? [{ card: active.card, active, staged: isUnreadable ? UNREADABLE : staged }] : [];
   });
 }

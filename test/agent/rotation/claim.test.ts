@@ -289,6 +289,15 @@ describe('a node that is not ahead', () => {
     expect([await node.holders(), await listed()]).toEqual([['B', 'B'], []]);
   });
 
+  it('mends a staged ebox that is damaged', async () => {
+    const { node, complete, listed } = await startSite();
+    const [volume] = node.volumes;
+    await complete('stage', 'B');
+    await volume.stage((await volume.inspect()).staged.subarray(0, 200), await node.keyOf(volume));
+    await node.sync();
+    expect([await listed(), await node.holders()]).toEqual([[], ['A+B']]);
+  });
+
   it('keeps off its old key when it enrols a volume again after an unreported renewal', async () => {
     const { server, node } = await startSite({ volumes: 2 });
     const [renewed] = node.volumes;
