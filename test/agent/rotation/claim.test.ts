@@ -298,6 +298,14 @@ describe('a node that is not ahead', () => {
     expect([await listed(), await node.holders()]).toEqual([[], ['A+B']]);
   });
 
+  it('follows an order after it dropped, unreported, its own holders that were staged by hand', async () => {
+    const { node, complete, listed } = await startSite();
+    await addRecovery(node.context(), node.volumes, { template: HOLDERS.A.template });
+    await node.sync([...node.volumes, node.dataset('missing')]);
+    await complete('stage', 'B');
+    expect([await node.holders(), await listed()]).toEqual([['A+B'], []]);
+  });
+
   it('keeps off its old key when it enrols a volume again after an unreported renewal', async () => {
     const { server, node } = await startSite({ volumes: 2 });
     const [renewed] = node.volumes;

@@ -68,6 +68,8 @@ export function hasUnstaged(goal: Goal, tokens: TokenRow[], volumes: ClaimedVolu
   const [active, staged] = [tokens.find(isActive), tokens.find(isStaged)];
   if (!staged || staged.barred || ![goal.desired_active, goal.desired_staged].includes(staged.configuration))
     return false;
+  // The same holders were staged by hand, and the server itself has had them dropped.
+  if (staged.configuration === active?.configuration) return false;
   return (
     volumes.some((volume) => volume.active.token === active?.uuid) &&
     volumes.every((volume) => !volume.staged && volume.active.token !== staged.uuid)
