@@ -18,7 +18,7 @@ import { badCredentials, notFound } from '../domain/errors.js';
 import type { Uses } from '../domain/uses.js';
 import { signatureRowId } from '../store/signatures.js';
 import { checkCoverage } from './authorize.js';
-import { addressOf, bodyOf, readPath } from './request.js';
+import { addressOf, bodyOf, isUnnamed, readPath } from './request.js';
 import type { Credential, Route } from './route.js';
 
 const SIGNERS: Partial<Record<Credential, string>> = {
@@ -72,7 +72,7 @@ export class CredentialCheck {
   async authenticate(request: FastifyRequest, given: Claim): Promise<Caller> {
     const claim = given.route.cardOf ? { ...given, guid: await this.#cardOf(request, given.route) } : given;
     const { credentials } = claim.route;
-    const origin = { address: addressOf(request), requestId: request.id };
+    const origin = { address: addressOf(request), isUnnamed: isUnnamed(request), requestId: request.id };
     if (credentials.includes('public'))
       return (await this.#operatorIfAny(request, claim)) ?? { kind: 'anonymous', ...origin };
     const namesCard = credentials.includes('card') || credentials.includes('token');
@@ -81,7 +81,8 @@ export class CredentialCheck {
     if (gone && !credentials.includes('token')) throw gone;
     const signed = signatureOf(request);
     if (!signed) {
-      const isTrusted = credentials.some((kind) => this.#networks[kind]?.(origin.address));
+      const isTrusted =
+        !origin.isUnnamed && credentials.some((kind) => this.#networks[kind]?.(origin.address));
       // A browser sends Origin. A web page must not borrow the address of the machine it is shown on.
       if (isTrusted && request.headers.origin === undefined) return { kind: 'trusted-network', ...origin };
       throw gone ?? badCredentials(`the request must be signed with ${signersOf(claim.route)}`);

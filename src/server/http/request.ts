@@ -19,12 +19,12 @@ const ACCEPTS_JSON = /\*\/\*|application\/(?:\*|json|x-ndjson)/i;
 
 export const bodyOf = ({ body }: FastifyRequest) => (Buffer.isBuffer(body) ? body : NO_BODY);
 
-/** A client whom a trusted proxy does not name is "via PROXY". That is in no network, so it has none of the proxy's rights. */
-export function addressOf({ ip, socket }: FastifyRequest): string {
-  const plain = (address: string) => address.replace(/^::ffff:(?=\d+\.)/, '');
-  // Behind a trusted proxy, `ip` is text from a header.
-  if (isIP(ip)) return plain(ip);
-  return socket.remoteAddress ? `via ${plain(socket.remoteAddress)}` : 'unknown';
+/** Whether a trusted proxy has passed on a request without saying whose it is. `ip` is then text from a header. */
+export const isUnnamed = ({ ip }: FastifyRequest) => !isIP(ip);
+
+export function addressOf(request: FastifyRequest): string {
+  const address = isUnnamed(request) ? (request.socket.remoteAddress ?? 'unknown') : request.ip;
+  return address.replace(/^::ffff:(?=\d+\.)/, '');
 }
 
 export function checkHeaders(request: FastifyRequest, repliesWithText: boolean): void {

@@ -40,7 +40,7 @@ describe('a client behind a trusted proxy', () => {
       '198.51.100.1',
     ])
       expect([hops, await unsigned(server, { 'x-forwarded-for': hops })]).toEqual([hops, 401]);
-    expect(JSON.stringify(await server.audit())).toContain('"address":"via 127.0.0.1"');
+    expect(JSON.stringify(await server.audit())).toContain('"address":"127.0.0.1"');
     expect(await unsigned(server, { 'x-forwarded-for': 'x, 192.0.2.1, 198.51.100.1' })).toBe(201);
     expect(server.logs.join('')).toContain('a client can forge its address');
   });

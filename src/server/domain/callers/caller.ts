@@ -26,6 +26,8 @@ export type Identity =
 
 export type Caller = Identity & {
   address?: string | undefined;
+  /** `address` is that of a proxy which did not name its client, so none of its rights are the caller's. */
+  isUnnamed?: boolean;
   requestId?: string;
   /** Spent when the request is admitted. */
   signature?: SpentSignatureRow;

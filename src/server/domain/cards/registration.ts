@@ -66,8 +66,8 @@ function limitRegistrations(
   { registrations, settings }: Uses<'registrations' | 'settings'>,
   { caller, now }: Change,
 ): void {
-  const { kind, address = 'unknown' } = caller;
-  if (kind === 'operator' || isLoopback(address) || registrations.take(address, now)) return;
+  const { kind, address = 'unknown', isUnnamed } = caller;
+  if (kind === 'operator' || (isLoopback(address) && !isUnnamed) || registrations.take(address, now)) return;
   const message = `${address} has registered ${settings.registrationsPerHour} cards within an hour: try again later, or raise the server's "registrationsPerHour"`;
   throw new Refusal(429, 'RequestThrottled', message, { reason: 'TooManyRegistrations' });
 }
