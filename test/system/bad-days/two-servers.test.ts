@@ -70,12 +70,10 @@ describeNeeding(['postgres', 'pgbouncer', 'faketime', 'prlimit'], 'two servers o
       const [[name], index] = [names.splice(pick(names.length), 1), pick(2)];
       try {
         await FAULTS[name](facing(index));
-        const T0 = Date.now();
         for (const server of servers) {
           await pinFrom(server);
           await until(async () => (await attempt(server, 'GET', '/ready')).status === 200);
         }
-        console.log('RECOVERY', name, index, Date.now() - T0);
         const before = [cards.length, releases.length];
         await until(
           () => cards.length > before[0] + 5 && releases.length > before[1] + 10,
@@ -86,7 +84,6 @@ describeNeeding(['postgres', 'pgbouncer', 'faketime', 'prlimit'], 'two servers o
       }
     }
     await load.stop();
-    console.log('RECOVERY', cards.length, locked.length, releases.length);
 
     expect([load.acknowledged.wrongPins, locked.length > 0]).toEqual([0, true]);
     for (const [index, card] of cards.entries())
