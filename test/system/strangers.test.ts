@@ -98,16 +98,16 @@ it('takes no further large body from an address that is slow with many, but does
 });
 
 describe('connections', () => {
-  it('go to one address only up to half of them, and drops are logged and counted', async () => {
+  it('go to one address only up to nine tenths of them, and drops are logged and counted', async () => {
     const server = await serve({ env: { KBMAPI_MAX_CONNECTIONS: '40' } });
     const held = await connectMany(server, 60, STRANGER);
-    await until(() => openOf(held).length === 20);
+    await until(() => openOf(held).length === 36);
     expect(await pinFrom(server, OTHER)).toBe(card.pin);
-    expect(openOf(held)).toEqual(held.slice(40));
+    expect(openOf(held)).toEqual(held.slice(24));
     // As after a power cut behind NAT, when the connections that it holds are dead.
     expect(await pinFrom(server, STRANGER)).toBe(card.pin);
     await server.process.waitFor(/"127.0.0.2":1.*dropped connections: .*maxConnectionsPerAddress/);
-    expect(await server.metric('kbmapi_connections_dropped_total')).toBe(41);
+    expect(await server.metric('kbmapi_connections_dropped_total')).toBe(25);
   });
 
   it.each([

@@ -7,6 +7,8 @@ import type { Uses } from '../../domain/uses.js';
 
 /** For the database, the webhook, CNAPI and the server's own files. */
 const RESERVED_DESCRIPTORS = 128;
+/** It can be this large, for a fleet behind NAT, because a full server takes from the address that has the most. */
+const SHARE_OF_ONE_ADDRESS = 0.9;
 const MAX_PIPELINED = 32;
 const LOG_EVERY_MS = 10_000;
 
@@ -37,7 +39,7 @@ export class Connections {
     const most = Math.min(maxConnections, total);
     if (most < maxConnections)
       services.log.warn(`the limit on open files leaves room for ${most} connections, not ${maxConnections}`);
-    this.#limits = { each: maxConnectionsPerAddress ?? Math.ceil(most / 2), total };
+    this.#limits = { each: maxConnectionsPerAddress ?? Math.ceil(most * SHARE_OF_ONE_ADDRESS), total };
     this.#isProxy = networkMatcher(trustedProxies);
   }
 
