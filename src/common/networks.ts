@@ -16,9 +16,12 @@ export function networkMatcher(networks: string[]): (address: string) => boolean
   return (address) => isIP(address) !== 0 && list.check(address, familyOf(address));
 }
 
+/** An IPv4 peer of a socket that serves IPv6 too has a prefix. */
+export const plainAddress = (address: string) => address.replace(/^::ffff:(?=\d+\.)/, '');
+
 /** Whom a limit counts against: an IPv4 address, or an IPv6 network of 64 bits, all of which one machine can use. */
 export function sourceOf(address: string): string {
-  const plain = address.replace(/^::ffff:(?=\d+\.)|%.*/g, '');
+  const plain = plainAddress(address).replace(/%.*/, '');
   if (!plain.includes(':')) return plain;
   const [start = [], end = []] = plain
     .toLowerCase()

@@ -25,7 +25,7 @@ export interface Target {
   hold?: Hold | undefined;
 }
 
-export function targetFrom({ version, active, staged, hold }: DesiredState): Target {
+function targetFrom({ version, active, staged, hold }: DesiredState): Target {
   return { version, active: recipeFrom(active), staged: staged && recipeFrom(staged), hold };
 }
 

@@ -91,7 +91,12 @@ export class CredentialCheck {
     const proof = await this.#prove(signed, claim, authKey);
     if (!proof) throw gone ?? badCredentials(`the signature was not made with ${signersOf(claim.route)}`);
     if (proof.identity.kind === 'operator') checkCoverage(request, signed, claim.route, proof.identity);
-    return { ...proof.identity, ...origin, signature: spentRow(signed, proof.replay, origin.address) };
+    // V8 is slow to add fields to a spread.
+    return Object.assign(
+      origin,
+      { signature: spentRow(signed, proof.replay, origin.address) },
+      proof.identity,
+    );
   }
 
   /**

@@ -5,6 +5,7 @@ import type { FastifyRequest } from 'fastify';
 import type { z } from 'zod';
 import { messageOf } from '../../common/errors.js';
 import { isRecord, parseJson } from '../../common/json.js';
+import { plainAddress } from '../../common/networks.js';
 import { normalizeGuid, normalizeUuid } from '../../protocol/identifiers.js';
 import { normalizeOperatorName } from '../../protocol/roles.js';
 import { API_VERSION } from '../../protocol/schemas/common.js';
@@ -23,8 +24,7 @@ export const bodyOf = ({ body }: FastifyRequest) => (Buffer.isBuffer(body) ? bod
 export const isUnnamed = ({ ip }: FastifyRequest) => !isIP(ip);
 
 export function addressOf(request: FastifyRequest): string {
-  const address = isUnnamed(request) ? (request.socket.remoteAddress ?? 'unknown') : request.ip;
-  return address.replace(/^::ffff:(?=\d+\.)/, '');
+  return plainAddress(isUnnamed(request) ? (request.socket.remoteAddress ?? 'unknown') : request.ip);
 }
 
 export function checkHeaders(request: FastifyRequest, repliesWithText: boolean): void {

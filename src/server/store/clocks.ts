@@ -1,7 +1,8 @@
+import { MAX_SKEW_MS } from '../../protocol/signature-verify.js';
 import type { ClockRow, Db } from './tables.js';
 
 /** Clocks that are closer than this agree. It is what a signature's date is allowed too. */
-export const TOLERANCE_MS = 300_000;
+export const TOLERANCE_MS = MAX_SKEW_MS;
 
 /** Whether something is said to have happened at a time that has yet to come. One of the two clocks was wrong. */
 export const isAhead = (time: number, now: number) => time > now + TOLERANCE_MS;

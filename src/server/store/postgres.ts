@@ -158,9 +158,7 @@ export async function openPostgres(url: string, { readOnly = false }: OpenOption
     await sql`select 1`.execute(reader);
   } catch (cause) {
     await store.close();
-    // Node reports a failure on every address of a host as an AggregateError without a message.
-    const reason = messageOf(cause instanceof AggregateError ? cause.errors[0] : cause);
-    throw new KbmError('DatabaseUnavailable', `cannot connect to the ${store.name}: ${reason}`, {
+    throw new KbmError('DatabaseUnavailable', `cannot connect to the ${store.name}: ${messageOf(cause)}`, {
       hint: 'Check the "database" setting, and that PostgreSQL is running.',
     });
   }

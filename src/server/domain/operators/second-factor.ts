@@ -1,4 +1,5 @@
 // Checking codes. A refusal is returned and not thrown, so that the failure and its delay are committed.
+import { backOff } from '../../../common/back-off.js';
 import { matchingStep, stepAt } from '../../../protocol/totp.js';
 import { findAuthenticator, saveAuthenticator } from '../../store/authenticators.js';
 import { isAhead, TOLERANCE_MS } from '../../store/clocks.js';
@@ -9,10 +10,10 @@ import { Refusal } from '../errors.js';
 import { bindings } from '../ledger/sealed.js';
 import type { Uses } from '../uses.js';
 
-const LONGEST_DELAY_SECONDS = 86_400;
+const DELAYS = { first: 1000, longest: 86_400_000 };
 const FAILURES_WHILE_OUTVOTED = 5;
 
-const delaySeconds = (failures: number) => Math.min(2 ** (failures - 1), LONGEST_DELAY_SECONDS);
+const delaySeconds = (failures: number) => backOff(DELAYS, failures - 1) / 1000;
 
 /** The step of a right code. During a delay no code is looked at, so waiting is the only way to another guess. */
 export async function judgeCode(

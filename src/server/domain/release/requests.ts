@@ -1,4 +1,5 @@
 // A card under `approval` has at most one open request, and an accepted one is good for one PIN.
+import { backOff } from '../../../common/back-off.js';
 import { uptimeOf } from '../../../common/clock.js';
 import type {
   Decision,
@@ -158,8 +159,7 @@ export async function releaseIfApproved(
 
 /** Each denial in a row doubles the time before the card may ask again. */
 function denial({ settings }: Uses<'settings'>, { now }: Change, earlier: number): Partial<RequestRow> {
-  const first = settings.denialDuration * 1000;
-  const wait = Math.min(first * 2 ** Math.min(earlier, 30), LONGEST_DENIAL_MS);
+  const wait = backOff({ first: settings.denialDuration * 1000, longest: LONGEST_DENIAL_MS }, earlier);
   return { denials: earlier + 1, expires: Math.ceil(now + wait) };
 }
 
