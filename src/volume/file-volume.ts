@@ -48,6 +48,7 @@ async function statIfPresent(path: string) {
 export class FileVolume implements Volume {
   readonly name: string;
   readonly canChangeKey = false;
+  readonly keepsOldEboxes = false;
   private readonly stagedPath: string;
 
   constructor(

@@ -35,6 +35,8 @@ export interface Volume {
   readonly name: string;
   /** False where the key is itself what users keep (a file), so that a new ebox must hold the same key. */
   readonly canChangeKey: boolean;
+  /** True where removed eboxes can still be read, as in a pool's history, so that `forget` needs the key. */
+  readonly keepsOldEboxes: boolean;
 
   /** Throws VolumeNotFound if it is absent, and DamagedEbox if an ebox's wrapping cannot be read. */
   inspect(): Promise<VolumeState>;
@@ -64,6 +66,23 @@ export interface Volume {
   activate(currentKey: Buffer, newKey: Buffer): Promise<void>;
   /** Clears what a cut left behind. Never removes a key that an ebox on the volume relies on. */
   tidy(currentKey: Buffer): Promise<void>;
-  /** Removes our eboxes and, where it can, their keys. Whatever else opens the volume is left alone. */
-  forget(): Promise<void>;
+  /**
+   * Removes our eboxes and, where it can, their keys. Whatever else opens the volume is left alone.
+   * With `keepsOldEboxes`, `key` is the one from an ebox that the volume accepts, if there is such a key.
+   */
+  forget(key?: Buffer): Promise<void>;
+}
+
+/** It carries a volume's ebox, and is left alone unless it is named. */
+export interface Copy {
+  /** As a volume's name. */
+  name: string;
+  /** Completes "it is ...", such as "an LVM snapshot of /dev/vg/data". */
+  description: string;
+}
+
+/** What a search of the machine turns up. A volume in trouble is still among `volumes`, and its `inspect` says why. */
+export interface Findings {
+  volumes: Volume[];
+  copies: Copy[];
 }

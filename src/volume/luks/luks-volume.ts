@@ -48,6 +48,7 @@ const isUntidy = ({ staged, retired }: Layout) =>
 export class LuksVolume implements Volume {
   readonly name: string;
   readonly canChangeKey = true;
+  readonly keepsOldEboxes = false;
   private readonly cryptsetup: Cryptsetup;
   private readonly system: Required<SystemPaths>;
 

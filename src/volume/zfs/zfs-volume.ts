@@ -58,6 +58,7 @@ function leftovers(properties: Properties): string[] {
 export class ZfsVolume implements Volume {
   readonly name: string;
   readonly canChangeKey = true;
+  readonly keepsOldEboxes = true;
   private readonly zfs: Zfs;
 
   constructor(
