@@ -3,7 +3,7 @@ import { createReadStream } from 'node:fs';
 import { link, open, realpath, rename, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { hasCode, KbmError, messageOf } from './errors.js';
-import { decodeText } from './text.js';
+import { decodeText, decodeUnicode, requireLegible } from './text.js';
 
 /** Far above any template, key, CA bundle or settings file. */
 export const MAX_INPUT_BYTES = 1024 * 1024;
@@ -30,9 +30,11 @@ export function fileError(action: string, path: string, cause: unknown): KbmErro
   return new KbmError(code, `cannot ${action} ${path}: ${reason}`, { cause });
 }
 
+export const inputName = (path: string) => (path === '-' ? 'standard input' : path);
+
 /** Reads a file, or standard input for `-`. Stops at `limit`, so a wrong path such as a disk fails quickly. */
 export async function readInput(path: string, limit = MAX_INPUT_BYTES): Promise<Buffer> {
-  const name = path === '-' ? 'standard input' : path;
+  const name = inputName(path);
   const chunks: Buffer[] = [];
   let size = 0;
   try {
@@ -58,8 +60,14 @@ export async function readIfPresent(path: string): Promise<Buffer | undefined> {
   }
 }
 
+/** For formats that keep only ASCII: see `decodeText`. */
 export async function readText(path: string, limit = MAX_INPUT_BYTES): Promise<string> {
   return decodeText(await readInput(path, limit));
+}
+
+/** For text of which every character counts, such as a password. */
+export async function readExactText(path: string): Promise<string> {
+  return requireLegible(decodeUnicode(await readInput(path)), inputName(path));
 }
 
 export async function syncDirectory(path: string): Promise<void> {

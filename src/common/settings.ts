@@ -1,8 +1,8 @@
 import { dirname, resolve } from 'node:path';
 import { KbmError, UsageError } from './errors.js';
-import { readText } from './files.js';
+import { readInput } from './files.js';
 import { isRecord, parseEditedJson } from './json.js';
-import { closestName } from './text.js';
+import { closestName, decodeUnicode, requireLegible } from './text.js';
 
 /** One kind of value. It arrives as JSON from a file, and as text from the environment or a flag. */
 export interface SettingType<T> {
@@ -92,9 +92,11 @@ export const settingTypes = {
   }),
 };
 
+const badSetting = (message: string) => new KbmError('BadSetting', message);
+
 async function readSettingsFile(path: string, known: string[]): Promise<Record<string, unknown>> {
-  const contents = parseEditedJson(await readText(path), path);
-  if (!isRecord(contents)) throw new KbmError('BadSetting', `${path} must hold a JSON object`);
+  const contents = parseEditedJson(decodeUnicode(await readInput(path)), path);
+  if (!isRecord(contents)) throw badSetting(`${path} must hold a JSON object`);
   const unknown = Object.keys(contents).find((name) => !known.includes(name));
   if (unknown === undefined) return contents;
   const meant = closestName(unknown, known);
@@ -118,23 +120,18 @@ export async function loadSettings<Spec extends Record<string, Setting<unknown>>
   const stored = file === undefined ? {} : await readSettingsFile(file, Object.keys(spec));
 
   function resolveSetting(name: string, { type, env: variables = [], default: fallback }: Setting<unknown>) {
-    const parse = (value: unknown, folder: string, refuse: (rule: string) => KbmError) => {
+    const parse = (value: unknown, folder: string, source: string, refuse = badSetting) => {
+      requireLegible(JSON.stringify(value), source);
       const parsed = type.parse(value, folder);
-      if (parsed === undefined) throw refuse(`must be ${type.expected}`);
+      if (parsed === undefined) throw refuse(`${source} must be ${type.expected}`);
       return parsed;
     };
     const flag = `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
-    if (flags[name] !== undefined)
-      return parse(flags[name], '.', (rule) => new UsageError(`${flag} ${rule}`));
+    if (flags[name] !== undefined) return parse(flags[name], '.', flag, (message) => new UsageError(message));
     const variable = variables.find((each) => env[each]);
-    if (variable)
-      return parse(env[variable], '.', (rule) => new KbmError('BadSetting', `${variable} ${rule}`));
+    if (variable) return parse(env[variable], '.', variable);
     if (file === undefined || stored[name] === undefined || stored[name] === null) return fallback;
-    return parse(
-      stored[name],
-      dirname(file),
-      (rule) => new KbmError('BadSetting', `"${name}" in ${file} ${rule}`),
-    );
+    return parse(stored[name], dirname(file), `"${name}" in ${file}`);
   }
 
   const entries = Object.entries(spec).map(([name, setting]) => [name, resolveSetting(name, setting)]);
