@@ -66,13 +66,29 @@ async function kernelDevices(path: string, sysfs: string): Promise<string[]> {
   if (status.isBlockDevice()) {
     const major = (status.rdev >> 8n) & 0xfffn;
     const minor = (status.rdev & 0xffn) | ((status.rdev >> 12n) & 0xffffff00n);
-    return [join(sysfs, 'dev/block', `${String(major)}:${String(minor)}`)];
+    const folder = join(sysfs, 'dev/block', `${String(major)}:${String(minor)}`);
+    return [await realpath(folder).catch(() => folder)];
   }
   const image = await realpath(path);
   const loops = (await list(join(sysfs, 'block'))).filter((name) => name.startsWith('loop'));
   const folders = loops.map((name) => join(sysfs, 'block', name));
   const backing = await Promise.all(folders.map((folder) => attribute(folder, 'loop/backing_file')));
-  return folders.filter((_, index) => backing[index] === image);
+  return Promise.all(
+    folders.filter((_, index) => backing[index] === image).map((folder) => realpath(folder)),
+  );
+}
+
+/** Whether two paths lead to one device or image. A loop device is its image. What is absent equals only its own path. */
+export async function isSameDevice(a: string, b: string, sysfs: string): Promise<boolean> {
+  if (a === b) return true;
+  const identify = async (path: string) => {
+    const status = await stat(path, { bigint: true }).catch(() => undefined);
+    return status
+      ? [`${String(status.dev)}/${String(status.ino)}`, ...(await kernelDevices(path, sysfs))]
+      : [];
+  };
+  const [ofA, ofB] = await Promise.all([identify(a), identify(b)]);
+  return ofA.some((identity) => ofB.includes(identity));
 }
 
 /** Goes by what is stacked on the device, so the mapping's name does not matter and a cloned disk does not count. */

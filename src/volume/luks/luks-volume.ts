@@ -6,7 +6,7 @@ import type { SealedKey, Volume, VolumeState } from '../volume.js';
 import { describeContents } from './contents.js';
 import { Cryptsetup, type Entry, type Mapping } from './cryptsetup.js';
 import { chooseMapping } from './crypttab.js';
-import { isInUse, isMapped, measure, readDevice } from './device.js';
+import { isInUse, isMapped, isSameDevice, measure, readDevice } from './device.js';
 import { readHeader } from './header.js';
 import { checkFormatRoom, checkHeaderRoom, freeSlotId, freeTokenId } from './room.js';
 import {
@@ -61,6 +61,10 @@ export class LuksVolume implements Volume {
     this.name = `luks:${device}`;
     this.cryptsetup = new Cryptsetup(device, run);
     this.system = { crypttab: '/etc/crypttab', sysfs: '/sys', ...system };
+  }
+
+  isSameAs(other: LuksVolume): Promise<boolean> {
+    return isSameDevice(this.device, other.device, this.system.sysfs);
   }
 
   async inspect(): Promise<VolumeState> {
