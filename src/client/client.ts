@@ -12,6 +12,7 @@ import {
   type CreateCardRequest,
   type HistoryEntry,
   historyEntrySchema,
+  replacementCheckSchema,
   type RestoreCardRequest,
   type UpdateCardRequest,
 } from '../protocol/schemas/cards.js';
@@ -47,6 +48,7 @@ import {
 } from '../protocol/schemas/serials.js';
 import type { WatchEvent } from '../protocol/schemas/transitions.js';
 import type { Reply } from './endpoint.js';
+import { ApiError } from './errors.js';
 import type { CallOptions, ClientOptions } from './failover.js';
 import { JsonCalls } from './json-calls.js';
 import { CertificateCalls } from './node-certificates.js';
@@ -176,6 +178,17 @@ export class KbmapiClient {
   ): Promise<CardWithTokens> {
     const target = `${cardPath(oldGuid)}/replace`;
     return this.#calls.json({ method: 'POST', target, body }, cardWithTokensSchema, options);
+  }
+
+  /** Whether the card's kbmd is listening to a server. Signed like `replaceCard`. False if the server cannot tell. */
+  async isCardInTouch(guid: string, options?: CallOptions): Promise<boolean> {
+    const request = { method: 'GET', target: `${cardPath(guid)}/replace` } as const;
+    try {
+      return (await this.#calls.json(request, replacementCheckSchema, options)).in_touch;
+    } catch (error) {
+      if (error instanceof ApiError && [404, 405].includes(error.status)) return false;
+      throw error;
+    }
   }
 
   /** Moves a card to the history, with the comment if there is one. */

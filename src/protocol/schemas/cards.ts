@@ -33,6 +33,10 @@ export type CardUpdate = z.output<typeof updateCardSchema>;
 
 export const deleteCardSchema = z.object({ comment: textSchema(1024).optional() });
 
+export const replacementCheckSchema = z.object({
+  in_touch: z.boolean().describe('Whether a poll that the card signed is open on any server.'),
+});
+
 export const cardSchema = z.object({
   guid: z.string(),
   cn_uuid: z.string(),

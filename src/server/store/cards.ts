@@ -64,6 +64,12 @@ export async function updateCard(db: Db, guid: string, changes: Partial<CardRow>
 }
 
 /** Its tokens go with it. */
+/** Leaves the mark of a later poll alone. */
+export async function endListening(db: Db, guid: string, until: number): Promise<void> {
+  const card = db.updateTable('cards').where('guid', '=', guid);
+  await card.where('listening_until', '=', until).set({ listening_until: null }).execute();
+}
+
 export async function deleteCardRow(db: Db, guid: string): Promise<void> {
   await db.deleteFrom('cards').where('guid', '=', guid).execute();
 }

@@ -10,6 +10,7 @@ import { renewableCertificates } from './migrations/007-renewable-certificates.j
 import { nodesAhead } from './migrations/008-nodes-ahead.js';
 import { livedTime } from './migrations/009-lived-time.js';
 import { restoreTime } from './migrations/010-restore-time.js';
+import { listening } from './migrations/011-listening.js';
 import type { Store } from './store.js';
 import type { Db } from './tables.js';
 
@@ -25,6 +26,7 @@ const MIGRATIONS: Record<string, (engine: Store['engine']) => string> = {
   '008-nodes-ahead': nodesAhead,
   '009-lived-time': livedTime,
   '010-restore-time': restoreTime,
+  '011-listening': listening,
 };
 
 const SCHEMA_LOCK = 0x6b626d;

@@ -64,6 +64,7 @@ const TABLE = {
   RenewPivtoken: [CARD, 200],
   UpdatePivtoken: [CARD_OR_OPERATOR, 200, () => ({ body: { cn_uuid: randomUUID() } })],
   ReplacePivtoken: [['recovery token'], 201, () => ({ body: softwareCard().body })],
+  CheckReplacement: [['recovery token'], 200],
   ListPivtokens: [ANYONE, 200],
   GetToken: [ANYONE, 200],
   GetTokenPin: [CARD, 200],

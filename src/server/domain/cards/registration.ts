@@ -47,13 +47,13 @@ type Inheritance = Goal & Pick<CardRow, 'policy'> & { heldNode?: string };
 /** The cards that hold the GUID and the node. Throws unless `mayBe` accepts them. */
 async function occupants({ db }: Change, input: NewCard, mayBe: (card: CardRow) => boolean) {
   const [byGuid, byNode] = [await findCard(db, input.guid), await findCardOfNode(db, input.cn_uuid)];
-  const next = 'If that entry is out of date, an operator can remove it with "kbmctl pivtoken remove"';
+  const next = 'If no disk depends on that card, an operator can remove it with "kbmctl pivtoken remove"';
   if (byGuid && !mayBe(byGuid)) {
     const message = `the GUID ${input.guid} belongs to another card. ${next}`;
     throw new Refusal(409, 'NotAuthorized', message, { reason: 'GuidInUse' });
   }
   if (byNode && !mayBe(byNode)) {
-    const message = `the node ${input.cn_uuid} already has the card ${byNode.guid}. ${next}`;
+    const message = `the node ${input.cn_uuid} already has the card ${byNode.guid}. If two machines have that UUID, give this one another with --cn-uuid. ${next}`;
     throw new Refusal(409, 'NotAuthorized', message, { reason: 'NodeInUse' });
   }
   return byGuid ?? byNode;

@@ -5,10 +5,12 @@ import {
   createCardSchema,
   deleteCardSchema,
   listCardsSchema,
+  replacementCheckSchema,
   updateCardSchema,
 } from '../../../protocol/schemas/cards.js';
 import { errorSchema } from '../../../protocol/schemas/common.js';
 import { listCards, moveCard, type ReleasedPin, releasePin } from '../../domain/cards/cards.js';
+import { isInTouch } from '../../domain/cards/contact.js';
 import { requireCard } from '../../domain/cards/require-card.js';
 import { abandoned, notFound, Refusal } from '../../domain/errors.js';
 import { deleteCard } from '../../domain/cards/history.js';
@@ -78,6 +80,15 @@ export const cardRoutes = [
       if (outcome instanceof Refusal) throw outcome;
       return registrationReply(outcome);
     },
+  }),
+  defineRoute({
+    name: 'CheckReplacement',
+    summary: 'Before replacing a card, ask whether its node is still listening to a server',
+    method: 'GET',
+    paths: ['/pivtokens/:guid/replace'],
+    credentials: ['token'],
+    replies: { 200: replacementCheckSchema },
+    handle: async ({ change, guid }) => ({ body: { in_touch: await change((tx) => isInTouch(tx, guid)) } }),
   }),
   defineRoute({
     name: 'ListPivtokens',

@@ -4,6 +4,7 @@ import {
   desiredStateSchema,
   stateReportSchema,
 } from '../../../protocol/schemas/desired-state.js';
+import { whileListening } from '../../domain/cards/contact.js';
 import { awaitDesiredState } from '../../domain/rotation/desired-state.js';
 import { takeReport, takeTritonReport } from '../../domain/rotation/reports.js';
 import { defineRoute } from '../route.js';
@@ -19,7 +20,10 @@ export const desiredStateRoutes = [
     replies: { 200: desiredStateSchema, 204: 'empty' },
     quiet: true,
     async handle({ services, caller, guid, input, signal }) {
-      const body = await awaitDesiredState(services, caller, guid, input, signal());
+      const poll = { caller, guid, seconds: input.wait, signal: signal() };
+      const body = await whileListening(services, poll, () =>
+        awaitDesiredState(services, caller, guid, input, poll.signal),
+      );
       return body ? { body } : { status: 204 };
     },
   }),

@@ -1,0 +1,3 @@
+export const listening = () => `
+  alter table cards add column listening_until bigint;
+`;
