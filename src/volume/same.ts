@@ -12,3 +12,12 @@ export async function isSameVolume(a: Volume, b: Volume): Promise<boolean> {
   if (a instanceof LuksVolume && b instanceof LuksVolume) return a.isSameAs(b);
   return (await realName(a)) === (await realName(b));
 }
+
+/** Each volume once, by the first of its names. */
+export async function withoutRepeats(volumes: Volume[]): Promise<Volume[]> {
+  const kept: Volume[] = [];
+  for (const volume of volumes)
+    if (!(await Promise.all(kept.map((each) => isSameVolume(each, volume)))).includes(true))
+      kept.push(volume);
+  return kept;
+}

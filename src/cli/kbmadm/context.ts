@@ -4,6 +4,7 @@ import type { HolderContext } from '../../agent/recovery/holder.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
 import { systemClock } from '../../common/clock.js';
 import { forbidCoreDumps } from '../../common/native.js';
+import { withoutRepeats } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import {
   type NodeFlags,
@@ -20,6 +21,12 @@ export interface GlobalFlags extends NodeFlags {
   'use-last-try': boolean | undefined;
 }
 
+export const allVolumes = {
+  type: 'string',
+  array: true,
+  describe: "All of the node's volumes, if the settings do not find them",
+} as const;
+
 export interface Node {
   context: NodeContext;
   settings: NodeSettings;
@@ -33,7 +40,7 @@ export async function openNode(flags: GlobalFlags): Promise<Node> {
   return {
     context: { ...(await nodeContextFrom(settings, { progress: tell })), useLastTry: flags['use-last-try'] },
     settings,
-    volumes: async (named) => (named?.length ? resolveVolumes(named) : nodeVolumes(settings)),
+    volumes: async (named) => (named?.length ? withoutRepeats(resolveVolumes(named)) : nodeVolumes(settings)),
   };
 }
 

@@ -13,6 +13,7 @@ import { pcscSource } from '../../piv/pcsc.js';
 import type { CardSource } from '../../piv/transport.js';
 import { discoverVolumes } from '../../volume/discover.js';
 import { resolveVolume } from '../../volume/resolve.js';
+import { withoutRepeats } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import { tell } from './output.js';
 
@@ -102,15 +103,9 @@ export async function nodeContextFrom(
   return waitingForApproval(context, onWaiting);
 }
 
-export function distinctVolumes(volumes: Volume[]): Volume[] {
-  return [...new Map(volumes.map((volume) => [volume.name, volume])).values()];
-}
-
-export function resolveVolumes(names: readonly string[]): Volume[] {
-  return distinctVolumes(names.map((name) => resolveVolume(name)));
-}
+export const resolveVolumes = (names: readonly string[]) => names.map((name) => resolveVolume(name));
 
 /** The volumes in the settings, or else those on this machine that have an ebox. */
 export async function nodeVolumes({ volumes }: NodeSettings): Promise<Volume[]> {
-  return volumes?.length ? resolveVolumes(volumes) : discoverVolumes();
+  return volumes?.length ? withoutRepeats(resolveVolumes(volumes)) : discoverVolumes();
 }
