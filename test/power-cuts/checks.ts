@@ -131,7 +131,7 @@ async function expectTidyHeader(world, path, eboxes, hasPassphrase) {
     expect(Number(area.offset) + Number(area.size)).toBeLessThanOrEqual(SAVED_BYTES);
 }
 
-async function expectNoStrays(world, { holders, hasPassphrase }, tokensOnDisk, record) {
+async function expectNoStrays(world, { holders, hasPassphrase, keepsCard }, tokensOnDisk, record) {
   for (const [kind, name] of world.volumeNames.map((each) => each.split(':'))) {
     if (kind === 'luks') await expectTidyHeader(world, name, holders.length, hasPassphrase);
     else {
@@ -142,13 +142,15 @@ async function expectNoStrays(world, { holders, hasPassphrase }, tokensOnDisk, r
     }
   }
   const unexpired = (record?.recovery_tokens ?? []).filter(({ expired }) => !expired).map(({ uuid }) => uuid);
-  if (holders) expect(unexpired.sort(), "the server's tokens").toEqual([...tokensOnDisk].sort());
+  if (keepsCard) expect(unexpired, "the server's tokens").toHaveLength(2);
+  else if (holders) expect(unexpired.sort(), "the server's tokens").toEqual([...tokensOnDisk].sort());
   else expect(unexpired).toHaveLength(1);
 }
 
-async function expectGoal(world, { holders, state }, record) {
+async function expectGoal(world, { holders, state, keepsCard }, record) {
   expectFinishedCard(world);
-  if (holders?.length === 0) expect(await world.site.ok('GET', '/pivtokens'), 'cards').toEqual([]);
+  if (holders?.length === 0 && !keepsCard)
+    expect(await world.site.ok('GET', '/pivtokens'), 'cards').toEqual([]);
   else expect(isPluggedIn(world, record.guid), "the card is on this node's record").toBe(true);
   if (state)
     expect((await world.site.ok('GET', `/recovery_configs/${world.configurations[1]}`)).state).toBe(state);

@@ -4,7 +4,8 @@ import { expect } from 'vitest';
 import { enrollNew } from '../../src/agent/enrolment/enroll.js';
 import { activateRecovery, addRecovery } from '../../src/agent/rotation/manual-rotation.js';
 import { provision } from '../../src/agent/enrolment/provision.js';
-import { decommission, move } from '../../src/agent/enrolment/registration.js';
+import { move } from '../../src/agent/enrolment/registration.js';
+import { decommission, unenroll } from '../../src/agent/enrolment/removal.js';
 import { sync } from '../../src/agent/rotation/sync.js';
 import { createPool } from '../../src/volume/zfs/pool.js';
 import { luksImage, PASSPHRASE, saveImage } from '../support/luks.js';
@@ -23,6 +24,8 @@ export interface Operation {
   hasPassphrase?: boolean;
   /** It may take a volume's ebox away. */
   destroys?: boolean;
+  /** It leaves the card's record and tokens on the server as they were. */
+  keepsCard?: boolean;
   /** The kinds of volume that it applies to, if not both. */
   kinds?: string[];
   /** The holders that each volume ends with, active and then staged, as places in HOLDERS. */
@@ -122,8 +125,6 @@ export const OPERATIONS: Record<string, Operation> = {
   provision: { run: (_world, { context }) => provision(context), kinds: ['no volumes'] },
   'enroll --format': {
     run: (world, { context, volumes }) => world.node.enroll(volumes, { context }),
-    // Run again, it asks whether to format a finished LUKS volume again, and is told yes.
-    destroys: true,
     holders: [0],
   },
   'enroll with a key': enrollWithKey,
@@ -161,8 +162,16 @@ export const OPERATIONS: Record<string, Operation> = {
     holders: [0],
   }),
   // With something staged, so that there are two eboxes to remove.
+  unenroll: after(stage, nothing, {
+    run: (_world, { context, volumes }) => unenroll(context, volumes, { loseData: true, confirm: nothing }),
+    destroys: true,
+    keepsCard: true,
+    holders: [],
+    isOnOneCard: true,
+  }),
   decommission: after(stage, nothing, {
-    run: (_world, { context, volumes }) => decommission(context, volumes, async () => {}),
+    run: (_world, { context, volumes }) =>
+      decommission(context, volumes, { known: async () => volumes, confirm: nothing }),
     destroys: true,
     holders: [],
   }),

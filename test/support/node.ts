@@ -121,9 +121,9 @@ export async function testNode(server, { cards = undefined, uuid = randomUUID(),
     }),
 
     /** Formats the volumes unless there is a `key`. */
-    enroll(volumes, { key = undefined, context = node.context(), ...options } = {}) {
+    async enroll(volumes, { key = undefined, context = node.context(), ...options } = {}) {
       const usual = { format: !key, existingKey: async () => key, confirm: async () => {} };
-      return enroll(context, volumes, { ...usual, ...options });
+      return (await enroll(context, volumes, { ...usual, ...options })).guid;
     },
 
     keyOf: (volume, overrides = {}) => fetchKey(node.context(overrides), volume),

@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { secretsEqual } from '../../common/bytes.js';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { decodeText } from '../../common/text.js';
@@ -9,14 +10,26 @@ import { Converger, requireTarget, type Target } from '../rotation/converge.js';
 import { inspectAll } from '../rotation/sync.js';
 import { eboxesOf, isSameCard, VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
 import { eboxSize } from '../keys/node-ebox.js';
+import { agreeToFormat } from './formatting.js';
 import { provisionCard, requireRecoveryConfiguration } from './provision.js';
 
 /** How an ebox fails that gives no key here. */
 const USELESS_EBOX = ['WrongKey', 'WrongCard', 'CardUnknown', 'NoPrimary', 'DamagedEbox'];
 
+const FILE_KEY_BYTES = 32;
+
+export interface Enrolment {
+  /** The card's. */
+  guid: string;
+  /** False if all was done before. */
+  changed: boolean;
+}
+
 export interface EnrollOptions {
-  /** Start afresh, destroying what the volume holds. */
+  /** Start afresh, destroying what the volume holds, unless it is enrolled. */
   format: boolean;
+  /** With `format`: even if it is enrolled. */
+  wipe?: boolean | undefined;
   /** What opens the volume today. Called only when it is needed; undefined if the user has none to give. */
   existingKey(volume: Volume): Promise<Buffer | undefined>;
   /** Throws unless the user agrees. */
@@ -107,25 +120,29 @@ interface Session {
   volumeKeys: VolumeKeys;
   converger: Converger;
   target: Target;
+  isCardNew: boolean;
   askServer(): Promise<Target>;
 }
 
 async function beginSession(context: NodeContext, volumes: Volume[]): Promise<Session> {
   const volumeKeys = new VolumeKeys(context);
-  const converger = new Converger(context, volumeKeys, (await provisionCard(context)).card);
+  const provisioned = await provisionCard(context);
+  const converger = new Converger(context, volumeKeys, provisioned.card);
   const { card } = converger;
   async function askServer(): Promise<Target> {
     const states = (await inspectAll(volumes)).inspected.map(({ state }) => state);
     return requireTarget(context, card, claimOf(states, card.guid));
   }
-  return { volumeKeys, converger, target: await askServer(), askServer };
+  return { volumeKeys, converger, target: await askServer(), askServer, isCardNew: provisioned.changed };
 }
 
+/** Returns whether the volume was changed. */
 async function reseal(session: Session, volume: Volume, state: VolumeState, working: WorkingKey) {
   const { converger } = session;
   if (await converger.hasMovedOn(volume, state, working, session.target))
     session.target = await session.askServer();
   await converger.converge(volume, working, session.target);
+  return !working.ebox || !isDeepStrictEqual(state, await volume.inspect());
 }
 
 /** A real unlock: the ebox is read back from the volume and opened by the card, and the volume takes its key. */
@@ -152,21 +169,25 @@ async function warnOfOtherKeys(
   }
 }
 
+/** Returns whether the volume was changed. */
 async function carryOut(
-  context: Pick<NodeContext, 'progress'>,
+  context: Pick<NodeContext, 'progress' | 'random'>,
   session: Session,
   planned: Plan,
   options: EnrollOptions,
-): Promise<void> {
+): Promise<boolean> {
   const { converger, target } = session;
   const { volume, key } = planned;
   const state = await volume.inspect();
   if (!planned.format) {
     const working = key ? { key } : await keyDespiteEboxes(session, { ...planned, state }, options);
-    await reseal(session, volume, state, working);
-    return warnOfOtherKeys(context, volume, working);
+    const changed = await reseal(session, volume, state, working);
+    await warnOfOtherKeys(context, volume, working);
+    return changed;
   }
-  const sealed = await converger.seal(target.active, key);
+  // A program is given a file's key, so that must open nothing else.
+  const ownKey = volume.canChangeKey ? undefined : (key ?? context.random(FILE_KEY_BYTES));
+  const sealed = await converger.seal(target.active, ownKey);
   if (state.contents !== 'blank' && !isUnchanged(planned.state, state)) {
     throw new KbmError(
       'VolumeChanged',
@@ -174,28 +195,8 @@ async function carryOut(
     );
   }
   await volume.format(sealed);
-  if (!volume.canChangeKey && !key) {
-    context.progress(
-      `${volume.name} holds the key of the node's disks. For a key that opens nothing else, give one with --key-file`,
-    );
-  }
   await converger.converge(volume, sealed, target);
-}
-
-/** A dataset is never formatted twice. One that is sealed to the card at hand is the work of an earlier run. */
-async function checkFormat(context: NodeContext, planned: Plan, size: number): Promise<Plan> {
-  const { volume, state } = planned;
-  try {
-    await volume.checkFormat(size);
-    return planned;
-  } catch (refusal) {
-    if (!hasCode(refusal, 'VolumeExists') || !state.active) throw refusal;
-    await new VolumeKeys(context).presentCard([state.active]).catch((error: unknown) => {
-      throw hasCode(error, ...USELESS_EBOX) ? refusal : error;
-    });
-    context.progress(`${volume.name} exists and is sealed to this card, so it is kept with what it holds`);
-    return { ...planned, format: false };
-  }
+  return true;
 }
 
 /** The refusals that need the size of the ebox, and the user's agreement to lose data. */
@@ -210,10 +211,7 @@ async function confirmPlan(
     if (!state.active && !state.staged) await volume.checkRoom(size);
     return draft;
   }
-  const planned = await checkFormat(context, draft, size);
-  if (planned.format && state.contents !== 'blank')
-    await options.confirm(`${volume.name} holds ${state.description}. Destroy it?`);
-  return planned;
+  return { ...draft, format: await agreeToFormat(context, draft, size, options) };
 }
 
 /** Provisions the card if it is new. Whatever can be refused is refused before the card or a volume is written. */
@@ -221,7 +219,7 @@ export async function enroll(
   context: NodeContext,
   volumes: Volume[],
   options: EnrollOptions,
-): Promise<string> {
+): Promise<Enrolment> {
   const drafts: Plan[] = [];
   for (const volume of volumes) drafts.push(await plan(volume, options));
   if ((await context.cards.readers()).length === 0) throw noCard(context.selector);
@@ -230,12 +228,19 @@ export async function enroll(
   for (const draft of drafts) plans.push(await confirmPlan(context, draft, size, options));
   return context.lock(async () => {
     const session = await beginSession(context, [...volumes, ...(options.others ?? [])]);
+    let changed = session.isCardNew;
     for (const planned of plans) {
-      await carryOut(context, session, planned, options);
+      const isNew = await carryOut(context, session, planned, options);
       await proveUnlock(context, session, planned.volume);
-      context.progress(`Enrolled ${planned.volume.name}, and checked that the card opens it`);
+      const { name } = planned.volume;
+      context.progress(
+        isNew
+          ? `Enrolled ${name}, and checked that the card opens it`
+          : `${name} was enrolled already, and the card opens it`,
+      );
+      changed ||= isNew;
     }
-    return session.converger.card.guid;
+    return { guid: session.converger.card.guid, changed };
   });
 }
 
@@ -245,7 +250,7 @@ export async function enrollNew(
   volume: Volume,
   create: (sealed: SealedKey) => Promise<unknown>,
   others: Volume[] = [],
-): Promise<void> {
+): Promise<Enrolment> {
   const existing = await volume.inspect().catch((error: unknown) => {
     if (!hasCode(error, 'VolumeNotFound')) throw error;
   });
@@ -254,7 +259,7 @@ export async function enrollNew(
       hint: "To seal it to the card, use 'kbmadm enroll'.",
     });
   }
-  await context.lock(async () => {
+  return context.lock(async () => {
     const session = await beginSession(context, [volume, ...others]);
     const createSealed = async () => {
       const sealed = await session.converger.seal(session.target.active);
@@ -262,9 +267,12 @@ export async function enrollNew(
       return sealed;
     };
     // One that exists is the work of an earlier run, as long as the card opens it.
-    if (existing) await reseal(session, volume, existing, await session.volumeKeys.keyOf(volume, existing));
+    let changed = true;
+    if (existing)
+      changed = await reseal(session, volume, existing, await session.volumeKeys.keyOf(volume, existing));
     else await session.converger.converge(volume, await createSealed(), session.target);
     await proveUnlock(context, session, volume);
     context.progress(`${existing ? 'Found' : 'Created'} ${volume.name}, and checked that the card opens it`);
+    return { guid: session.converger.card.guid, changed: changed || session.isCardNew };
   });
 }

@@ -12,6 +12,7 @@ import { randomPin } from '../card/pin.js';
 import { finishCard, type PreparedCard, prepareCard, requireFactoryPin } from '../card/setup.js';
 import { cardLabel, chooseCardToSetUp, isUnfinished, type Survey, surveyCards } from '../card/survey.js';
 import type { NodeContext, ServerContext } from '../context.js';
+import { isSharedUuid, TWIN_HINT } from '../host/system-uuid.js';
 
 const MAX_PIN_DRAWS = 3;
 
@@ -130,7 +131,7 @@ export async function provisionCard(context: NodeContext): Promise<Provisioned> 
         'WrongCard',
         `node ${record.cn_uuid} already has card ${record.guid}, and this is another`,
         {
-          hint: `Plug that card in. If it is lost, use 'kbmadm recover'; if nothing depends on it, 'kbmctl pivtoken remove ${record.guid}'.`,
+          hint: `${TWIN_HINT} Otherwise plug that card in, or if it is lost use 'kbmadm recover'.`,
         },
       );
     }
@@ -139,6 +140,10 @@ export async function provisionCard(context: NodeContext): Promise<Provisioned> 
   }
   const chosen = chooseCardToSetUp(cards, await context.nodeUuid(), context.selector);
   await requireRecoveryConfiguration(context);
+  if (isSharedUuid(await context.nodeUuid()))
+    context.progress(
+      `Warning: many boards report this node's UUID. The next such machine will need --cn-uuid`,
+    );
   return { card: await setUpCard(context, chosen), changed: true };
 }
 

@@ -1,6 +1,5 @@
 // What can be done with a card's record on the server after provisioning.
 import { KbmError } from '../../common/errors.js';
-import { plural } from '../../common/text.js';
 import { parseEbox } from '../../ebox/ebox.js';
 import type { Card } from '../../protocol/schemas/cards.js';
 import type { Volume } from '../../volume/volume.js';
@@ -74,49 +73,4 @@ export function move(
       await (await context.api()).updateCard(card.guid, { cn_uuid: to }, { signer: card.signer });
     return { guid: card.guid, from: record.cn_uuid, to };
   });
-}
-
-/**
- * Takes the eboxes off the node's volumes and then deletes its card from the server. In that order, no cut
- * leaves an enrolled volume whose PIN is gone. Returns the card's GUID, or undefined if all was done before.
- */
-export async function decommission(
-  context: NodeContext,
-  volumes: Volume[],
-  confirm: (question: string) => Promise<void>,
-): Promise<string | undefined> {
-  const { inspected, failures } = await inspectAll(volumes);
-  const unreadable = failures.find(
-    ({ error }) => !(error instanceof KbmError && error.code === 'NotEnrolled'),
-  );
-  if (unreadable) throw unreadable.error;
-  const found = await findRegisteredCard(context, inspected);
-  if (!found && inspected.length > 0) throw notRegistered();
-  if (!found) return undefined;
-  const { card, record } = found;
-  const ours = inspected.filter(
-    (each) => (each.state.active ?? each.state.staged) && cardsNamedBy(each).includes(card.guid),
-  );
-  const api = await context.api();
-  // A signed request, so that a server that would refuse the deletion says so while the volumes are whole.
-  await api.listRecoveryTokens(card.guid, { signer: card.signer });
-  for (const { volume } of ours) {
-    const others = (await volume.otherWaysIn()).join(', ');
-    context.progress(
-      others ? `${volume.name} will open only with ${others}` : `ALL DATA on ${volume.name} will be lost`,
-    );
-  }
-  await confirm(
-    `Destroy the keys of ${plural(ours.length, 'volume')} and delete card ${card.guid} of node ${record.cn_uuid}?`,
-  );
-  await context.lock(async () => {
-    for (const { volume } of ours) {
-      await volume.forget();
-      context.progress(`Removed the ebox of ${volume.name}`);
-    }
-    // A cut inside `forget` leaves a volume that shows no ebox, and still has the ebox and its key.
-    for (const { volume } of failures) if ((await volume.inspect()).untidy) await volume.forget();
-    await api.deleteCard(card.guid, { signer: card.signer, comment: 'decommissioned' });
-  });
-  return card.guid;
 }

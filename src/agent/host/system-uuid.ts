@@ -8,6 +8,20 @@ const LINUX_SOURCE = '/sys/class/dmi/id/product_uuid';
 /** Boards that were never given a UUID all report one of these. */
 const PLACEHOLDER = /^([0f-]+|03000200-0400-0500-0006-000700080009|00020003-0004-0005-0006-000700080009)$/;
 
+/** Whole series of boards report one of these, in either byte order. Nodes have been enrolled under them. */
+const SHARED = [
+  '03020100-0504-0706-0809-0a0b0c0d0e0f',
+  '00010203-0405-0607-0809-0a0b0c0d0e0f',
+  '10000000-0000-8000-0040-000000000000',
+  '00000010-0000-0080-0040-000000000000',
+];
+
+export const isSharedUuid = (uuid: string) => SHARED.includes(uuid);
+
+/** The first thing to say when the server has another card for this node: that card may be serving a twin. */
+export const TWIN_HINT =
+  'If another machine has the same system UUID, as clones and some boards do, give this one its own with --cn-uuid, and keep that in its settings as "cnUuid".';
+
 export interface SystemUuidSources {
   platform?: NodeJS.Platform;
   file?: string;

@@ -8,7 +8,7 @@ import type { Volume } from '../../volume/volume.js';
 import { createPool, poolNameOf } from '../../volume/zfs/pool.js';
 import { resolveVolumes } from '../shared/node.js';
 import { print, printJson, tell } from '../shared/output.js';
-import { askSecret, confirm } from '../shared/prompt.js';
+import { askSecretBytes, confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
 import { type GlobalFlags, type Node, openNode } from './context.js';
 
@@ -18,7 +18,7 @@ const MAX_KEY_FILE_BYTES = 8 * 1024 * 1024;
 async function askPassphraseOf(volume: Volume): Promise<Buffer | undefined> {
   if (!volume.canChangeKey) return undefined;
   try {
-    return Buffer.from(await askSecret(`a passphrase of ${volume.name}`, 'KBM_VOLUME_PASSPHRASE'));
+    return await askSecretBytes(`a passphrase of ${volume.name}`, 'KBM_VOLUME_PASSPHRASE');
   } catch (error) {
     if (hasCode(error, 'SecretNeeded')) return undefined;
     throw error;
@@ -41,11 +41,16 @@ const enrolledVolumes = (node: Node) =>
     throw error;
   });
 
-async function createZpool(flags: GlobalFlags, args: string[]): Promise<void> {
+async function createZpool(
+  flags: GlobalFlags & { json: boolean | undefined },
+  args: string[],
+): Promise<void> {
   const pool = resolveVolume(`zfs:${poolNameOf(args)}`);
   const node = await openNode(flags);
-  await enrollNew(node.context, pool, (sealed) => createPool(args, sealed), await enrolledVolumes(node));
+  const others = await enrolledVolumes(node);
+  const done = await enrollNew(node.context, pool, (sealed) => createPool(args, sealed), others);
   warnIfUnlisted(node, [pool]);
+  if (flags.json) printJson({ ...done, volumes: [pool.name] });
 }
 
 export function enrollCommands(parser: Argv<GlobalFlags>): void {
@@ -66,7 +71,7 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
   );
 
   parser.command(
-    'enroll <volumes..>',
+    ['enroll <volumes..>', 'enrol'],
     'Seal volumes to the card, provisioning it if it is new',
     (command) =>
       command
@@ -79,7 +84,12 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         .option('format', {
           type: 'boolean',
           conflicts: 'key-file',
-          describe: 'Make a new, empty encrypted volume',
+          describe: 'Make a new, empty encrypted volume. One that is enrolled already is kept',
+        })
+        .option('wipe', {
+          type: 'boolean',
+          conflicts: 'key-file',
+          describe: 'As --format, but destroy even a volume that is enrolled',
         })
         .option('yes', yesOption)
         .option('json', jsonOption)
@@ -90,21 +100,23 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
       const volumes = await node.volumes(flags.volumes);
       const keyFile =
         flags['key-file'] === undefined ? undefined : await readInput(flags['key-file'], MAX_KEY_FILE_BYTES);
-      const guid = await enroll(node.context, volumes, {
-        format: flags.format === true,
+      const done = await enroll(node.context, volumes, {
+        format: flags.format === true || flags.wipe === true,
+        wipe: flags.wipe,
         existingKey: async (volume) => keyFile ?? (await askPassphraseOf(volume)),
         confirm: (question) => confirm(question, flags.yes),
         others: await enrolledVolumes(node),
       });
       warnIfUnlisted(node, volumes);
-      if (flags.json) printJson({ guid, volumes: volumes.map(({ name }) => name) });
+      if (flags.json) printJson({ ...done, volumes: volumes.map(({ name }) => name) });
     },
   );
 
   parser.command(
     'create-zpool',
     "Create an encrypted pool. zpool create's arguments follow --",
-    (command) => command.example('$0 create-zpool -- zones mirror /dev/sdb /dev/sdc', ''),
+    (command) =>
+      command.option('json', jsonOption).example('$0 create-zpool -- zones mirror /dev/sdb /dev/sdc', ''),
     (flags) => createZpool(flags, (flags['--'] ?? []) as string[]),
   );
 }

@@ -1,5 +1,5 @@
 import type { VolumeFailure } from '../../agent/rotation/sync.js';
-import { messageOf, UsageError } from '../../common/errors.js';
+import { explain, messageOf, UsageError } from '../../common/errors.js';
 import { tell } from '../shared/output.js';
 import { reportError } from '../shared/run.js';
 
@@ -20,3 +20,6 @@ export function reportFailures(failures: readonly VolumeFailure[]): void {
     process.exitCode = 1;
   }
 }
+
+export const failuresJson = (failures: readonly VolumeFailure[]) =>
+  failures.map(({ volume, error }) => ({ volume: volume.name, error: explain(error) }));

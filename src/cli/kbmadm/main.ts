@@ -9,6 +9,7 @@ import { enrollCommands } from './enroll.js';
 import { lifecycleCommands } from './lifecycle.js';
 import { recoverCommands } from './recover.js';
 import { recoveryCommands } from './recovery.js';
+import { removalCommands } from './removal.js';
 import { statusCommand } from './status.js';
 import { templateCommands } from './template.js';
 import { unlockCommand } from './unlock.js';
@@ -18,6 +19,7 @@ const COMMANDS = [
   unlockCommand,
   statusCommand,
   lifecycleCommands,
+  removalCommands,
   certCommand,
   recoverCommands,
   recoveryCommands,

@@ -18,7 +18,7 @@ import {
   PASSPHRASE,
 } from '../../support/luks.js';
 import { describeNeeding } from '../../support/needs.js';
-import { fileVolume, startServerWithHolders, testNode } from '../../support/node.js';
+import { fileVolume, newCard, startServerWithHolders, testNode } from '../../support/node.js';
 import { zfsStandIn } from '../../support/zfs-stand-in.js';
 
 let server;
@@ -31,18 +31,12 @@ const refuse = async () => {
 };
 
 describeNeeding(['cryptsetup'], 'enrolling', () => {
-  it('gives volumes of every kind the same ebox, even in separate runs, and the holders open it', async () => {
+  it('gives disks and datasets the same ebox, even in separate runs, and the holders open it', async () => {
     const [node, zfs, existing] = [await testNode(server), zfsStandIn(), luksImage()];
-    const volumes = [
-      resolveVolume(imageFile()),
-      resolveVolume(existing),
-      fileVolume(),
-      resolveVolume('zfs:tank', zfs.run),
-    ];
+    const volumes = [resolveVolume(imageFile()), resolveVolume(existing), resolveVolume('zfs:tank', zfs.run)];
     const guid = await node.enroll([volumes[0]], { confirm: refuse });
     await node.enroll([volumes[1]], { key: PASSPHRASE });
-    await node.enroll([volumes[2]], { format: false });
-    await enrollNew(node.context(), volumes[3], (sealed) =>
+    await enrollNew(node.context(), volumes[2], (sealed) =>
       createPool(['tank', '/dev/sdb'], sealed, zfs.run),
     );
     const eboxes = await Promise.all(volumes.map(async (volume) => (await volume.inspect()).active));
@@ -54,18 +48,45 @@ describeNeeding(['cryptsetup'], 'enrolling', () => {
     expect(token.uuid).toBe(recoveryTokenUuid(recoveryToken));
 
     zfs.reboot();
-    expect(await unlock(node.context(), [volumes[3]])).toMatchObject([{ outcome: 'opened' }]);
+    expect(await unlock(node.context(), [volumes[2]])).toMatchObject([{ outcome: 'opened' }]);
     expect(zfs.zfs('get -H -o value mounted tank')).toBe('yes\n');
   });
 
   it('gives two nodes different keys', async () => {
     const keys = [];
-    for (const volume of [fileVolume(), fileVolume()]) {
+    for (const volume of [resolveVolume(imageFile()), resolveVolume(imageFile())]) {
       const node = await testNode(server);
       await node.enroll([volume]);
       keys.push(await node.keyOf(volume));
     }
     expect(keys[0]).not.toEqual(keys[1]);
+  });
+
+  it('gives each new file a key of its own, which a repeated --format keeps', async () => {
+    const [node, volumes] = [
+      await testNode(server),
+      [resolveVolume(imageFile()), fileVolume(), fileVolume()],
+    ];
+    const keys = () => Promise.all(volumes.map(async (volume) => (await node.keyOf(volume)).toString('hex')));
+    await node.enroll(volumes);
+    const before = await keys();
+    expect(new Set(before).size).toBe(3);
+    await node.enroll(volumes, { confirm: refuse });
+    expect(await keys()).toEqual(before);
+  });
+
+  it("formats another node's disk with consent, and one whose card is gone only when told to wipe it", async () => {
+    const [first, second] = [await testNode(server), await testNode(server)];
+    const [moved, orphan] = [resolveVolume(imageFile()), resolveVolume(imageFile())];
+    const guid = await first.enroll([moved, orphan]);
+    const questions = [];
+    await second.enroll([moved], { confirm: async (question) => questions.push(question) });
+    expect(questions).toEqual([expect.stringContaining(`of node ${first.uuid}`)]);
+    await server.ok('DELETE', `/pivtokens/${guid}`, { as: server.operator });
+    first.cards = [await newCard()];
+    await expect(first.enroll([orphan])).rejects.toMatchObject({ code: 'VolumeEnrolled' });
+    await first.enroll([orphan], { wipe: true });
+    expect(await first.keyOf(orphan)).toHaveLength(32);
   });
 
   it('changes nothing the second time', async () => {

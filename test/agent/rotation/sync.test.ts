@@ -5,7 +5,7 @@ import {
   addRecovery,
   cancelRecovery,
 } from '../../../src/agent/rotation/manual-rotation.js';
-import { decommission, move } from '../../../src/agent/enrolment/registration.js';
+import { move } from '../../../src/agent/enrolment/registration.js';
 import { sync } from '../../../src/agent/rotation/sync.js';
 import { encodeEbox, parseEbox, sealEbox, templateOf } from '../../../src/ebox/ebox.js';
 import { resolveVolume } from '../../../src/volume/resolve.js';
@@ -226,22 +226,5 @@ describeNeeding(['cryptsetup'], "a node's record", () => {
     await expect(
       move((await testNode(server, { cards: [await newCard()] })).context(), volumes),
     ).rejects.toMatchObject({ code: 'CardUnknown' });
-  });
-
-  it('is deleted with the keys, only after a warning and consent', async () => {
-    const { server, node, guid, image, luks, volumes } = await enrolledNode();
-    const key = await node.keyOf(luks);
-    await expect(
-      decommission(node.context(), volumes, () => Promise.reject(new Error('no'))),
-    ).rejects.toThrow('no');
-    expect(node.messages.slice(-3).join('\n')).toMatch(
-      /will open only with key slot 0\nALL DATA on zfs:tank\/data/,
-    );
-    expect(await node.keyOf(luks)).toEqual(key);
-
-    expect(await decommission(node.context(), volumes, async () => {})).toBe(guid);
-    expect([luksAccepts(image, key), luksAccepts(image, PASSPHRASE)]).toEqual([false, true]);
-    expect((await server.request('GET', `/pivtokens/${guid}`)).status).toBe(404);
-    expect(await decommission(node.context(), volumes, async () => {})).toBeUndefined();
   });
 });
