@@ -85,6 +85,9 @@ export function cardLabel({ reader, value }: Found<{ serial: number | undefined 
 
 export const describeOwner = (owner: string) => (owner === HOLDER_OWNER ? 'a holder' : `node ${owner}`);
 
+export const isHoldersCard = ({ condition }: Survey) =>
+  'owner' in condition && condition.owner === HOLDER_OWNER;
+
 export function canBeSetUp({ condition }: Survey, owner: string): boolean {
   return condition.state === 'new' || (condition.state === 'unfinished' && condition.owner === owner);
 }

@@ -1,27 +1,15 @@
-import { secretsEqual } from '../../common/bytes.js';
-import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { explain, hasCode, KbmError } from '../../common/errors.js';
-import { parseEbox } from '../../ebox/ebox.js';
 import type { Volume } from '../../volume/volume.js';
 import { CARD_ABSENT } from '../card/access.js';
+import { requireSpareTry } from '../card/pin.js';
 import type { NodeContext } from '../context.js';
-import { eboxesOf, VolumeKeys, nameDamage, type WorkingKey } from '../keys/volume-keys.js';
-import { cardsNamedBy } from '../enrolment/registration.js';
+import { eboxesOf, VolumeKeys } from '../keys/volume-keys.js';
 import { type Inspected, inspectAll, type VolumeFailure } from '../rotation/sync.js';
-import { type Recovered, replaceCard } from './replace.js';
-import { type Secrets, ShareCollector } from './shares.js';
+import { KeySearch, type SearchOptions } from './key-search.js';
+import { replaceCard } from './replace.js';
+import { planSuccession, type SuccessionOptions } from './succession.js';
 
-export interface RecoverOptions {
-  /** Holders' keys that are at hand without asking anybody. */
-  keys: KeyAgreement[];
-  /** Asks the holders. Returns once the collector has its secrets, and throws if the operator gives up. */
-  gather(collector: ShareCollector, volumes: Volume[]): Promise<void>;
-  confirm(question: string): Promise<void>;
-  /** Only test the keys, and do not map or mount. */
-  noOpen?: boolean | undefined;
-  /** Ask the holders of the staged ebox first. */
-  staged?: boolean | undefined;
-}
+export interface RecoverOptions extends SearchOptions, SuccessionOptions {}
 
 export interface RecoveryOutcome {
   recovered: Volume[];
@@ -30,118 +18,67 @@ export interface RecoveryOutcome {
   card?: string;
   /** Why the replacement has to wait: no new card, no server, or no word from an operator. */
   postponed?: unknown;
+  /** With `postponed`: the card that the volumes are sealed to is here and in order, so none has to take over. */
+  cardInPlace?: string | undefined;
   /** Why the replacement failed. */
   error?: unknown;
 }
 
-/** Finds the key of each volume, asking the holders once for each ebox that it takes. */
-class KeySearch {
-  readonly recovered: Recovered[] = [];
-  readonly tokens: Buffer[] = [];
-  readonly failures: VolumeFailure[] = [];
-  readonly #collectors = new Map<string, ShareCollector>();
+const canWait = (error: unknown) =>
+  hasCode(error, ...CARD_ABSENT, 'ServerUnreachable', 'ServiceUnavailable', 'NodeAhead', 'Usage');
 
-  constructor(
-    private readonly context: NodeContext,
-    private readonly options: RecoverOptions,
-    private pending: Inspected[],
-  ) {}
-
-  async run(): Promise<void> {
-    await this.#useNewCard();
-    for (let next = this.pending[0]; next; next = this.pending[0]) {
-      const { volume } = next;
-      await this.#recoverOne(next).catch((error: unknown) => {
-        // An operator who gives up is not asked again for the next volume.
-        const lost = hasCode(error, 'RecoveryAbandoned')
-          ? this.pending
-          : this.pending.filter((each) => each.volume === volume);
-        this.failures.push(...lost.map((each) => ({ volume: each.volume, error })));
-        this.pending = this.pending.filter((each) => !lost.includes(each));
-      });
+/** Judged without the server. */
+async function findCardInPlace(context: NodeContext, volumes: Inspected[]): Promise<string | undefined> {
+  try {
+    const guids = new Set<string>();
+    for (const { state } of volumes) {
+      const card = await new VolumeKeys(context).presentCard(eboxesOf(state));
+      await card.use((piv) => requireSpareTry(piv));
+      guids.add(card.guid);
     }
-  }
-
-  /** Volumes sealed to different cards mean that a replacement was cut short. Those that it reached need no holders. */
-  async #useNewCard(): Promise<void> {
-    if (new Set(this.pending.flatMap(cardsNamedBy)).size < 2) return;
-    const volumeKeys = new VolumeKeys(this.context);
-    for (const each of this.pending) {
-      const working = await volumeKeys.keyOf(each.volume, each.state).catch(() => undefined);
-      if (working) await this.#found(each, working);
-    }
-  }
-
-  async #collectorFor(ebox: Buffer): Promise<ShareCollector> {
-    const name = ebox.toString('base64');
-    const known = this.#collectors.get(name);
-    if (known) return known;
-    const collector = new ShareCollector(parseEbox(ebox), this.context.random);
-    if (collector.sets.length === 0)
-      throw new KbmError('NoHolders', 'its ebox is sealed to a card and to no holders');
-    for (const key of this.options.keys) await collector.addKey(key);
-    this.#collectors.set(name, collector);
-    return collector;
-  }
-
-  async #recoverOne(wanted: Inspected): Promise<void> {
-    const { volume, state } = wanted;
-    const eboxes =
-      this.options.staged && state.staged
-        ? [state.staged, ...eboxesOf({ ...state, staged: undefined })]
-        : eboxesOf(state);
-    const candidates: { ebox: Buffer; collector: ShareCollector }[] = [];
-    let failure: Error | undefined;
-    for (const ebox of eboxes) {
-      await this.#collectorFor(ebox).then(
-        (collector) => candidates.push({ ebox, collector }),
-        (error: unknown) => (failure ??= nameDamage(error, volume)),
-      );
-    }
-    // Whatever the key files open is tried before anybody is asked.
-    candidates.sort((a, b) => Number(!a.collector.secrets) - Number(!b.collector.secrets));
-    for (const { ebox, collector } of candidates) {
-      const sharing = this.pending.filter((each) => holds(each, ebox)).map((each) => each.volume);
-      if (!collector.secrets) await this.options.gather(collector, sharing);
-      for (const { name } of collector.holders.filter(({ status }) => status === 'bad')) {
-        this.context.progress(`The share of ${name} is bad, and was left out`);
-      }
-      if (collector.secrets) await this.#apply(ebox, collector.secrets);
-      if (!this.pending.includes(wanted)) return;
-      this.context.progress(`That ebox's key does not open ${volume.name}`);
-    }
-    throw failure ?? new KbmError('WrongKey', `no ebox of ${volume.name} holds a key that opens it`);
-  }
-
-  async #apply(ebox: Buffer, { key, recoveryToken }: Secrets): Promise<void> {
-    if (recoveryToken && !this.tokens.some((token) => secretsEqual(token, recoveryToken)))
-      this.tokens.push(recoveryToken);
-    for (const each of this.pending) {
-      // The key is tried where the ebox differs too, which rescues a volume whose own copy is damaged. A file would take any key.
-      if (!holds(each, ebox) && !each.volume.canChangeKey) continue;
-      if (await each.volume.accepts(key)) await this.#found(each, { key, ebox });
-    }
-  }
-
-  async #found(each: Inspected, working: WorkingKey): Promise<void> {
-    const { volume } = each;
-    this.pending = this.pending.filter((other) => other !== each);
-    this.recovered.push({ ...each, working });
-    try {
-      if (!this.options.noOpen) await volume.open(working.key);
-      this.context.progress(
-        this.options.noOpen ? `Recovered the key of ${volume.name}` : `Opened ${volume.name}`,
-      );
-    } catch (error) {
-      // A rescue system may have no device-mapper, and can still do the rest.
-      if (hasCode(error, 'NoDeviceMapper'))
-        this.context.progress(`Recovered the key of ${volume.name}, but ${explain(error)}`);
-      else this.failures.push({ volume, error });
-    }
+    return guids.size === 1 ? [...guids][0] : undefined;
+  } catch (error) {
+    if (error instanceof KbmError) return undefined;
+    throw error;
   }
 }
 
-const holds = ({ state }: Inspected, ebox: Buffer) => eboxesOf(state).some((each) => each.equals(ebox));
+/** Says what will keep a card from taking over, while it can be mended without troubling the holders twice. */
+async function lookAhead(context: NodeContext, volumes: Inspected[], options: SuccessionOptions) {
+  try {
+    await planSuccession(context, volumes, options);
+  } catch (error) {
+    if (!(error instanceof KbmError)) throw error;
+    if (!canWait(error)) {
+      context.progress(`No card can take over: ${explain(error)}`);
+      await options
+        .confirm('Ask the holders all the same, only to open the volumes?')
+        .catch((cause: unknown) => {
+          throw new KbmError('RecoveryAbandoned', 'no holder was asked, because no card can take over', {
+            hint: 'Mend that and run it again. To open the volumes all the same, take the card out or pass --yes.',
+            cause,
+          });
+        });
+    } else if (await findCardInPlace(context, volumes))
+      context.progress(`The node's card is here and needs no replacement, but ${explain(error)}`);
+    else
+      context.progress(
+        `Unless this is mended before the last holder answers, no card will take over: ${explain(error)}`,
+      );
+  }
+}
+
+/** What was agreed to before the holders answered is not asked again afterwards. */
+function askingOnce(options: SuccessionOptions): SuccessionOptions {
+  const agreed = new Set<string>();
+  return {
+    keepOldCard: options.keepOldCard,
+    async confirm(question) {
+      if (!agreed.has(question)) await options.confirm(question);
+      agreed.add(question);
+    },
+  };
+}
 
 /** Opens the volumes with the holders' help, which needs no server and no card. Then a new card takes over, if it can. */
 export async function recover(
@@ -150,22 +87,24 @@ export async function recover(
   options: RecoverOptions,
 ): Promise<RecoveryOutcome> {
   const { inspected, failures } = await inspectAll(volumes);
-  const search = new KeySearch(context, options, inspected);
+  const succession = askingOnce(options);
+  let outlook: Promise<void> | undefined;
+  const gather: SearchOptions['gather'] = async (collector, sharing) => {
+    if (!options.readOnly) await (outlook ??= lookAhead(context, inspected, succession));
+    await options.gather(collector, sharing);
+  };
+  const search = new KeySearch(context, { ...options, gather }, inspected);
   await search.run();
   failures.push(...search.failures);
-  const outcome = { recovered: search.recovered.map(({ volume }) => volume), failures };
-  if (search.recovered.length === 0) return outcome;
+  const { recovered, tokens } = search;
+  const outcome = { recovered: recovered.map(({ volume }) => volume), failures };
+  if (recovered.length === 0 || options.readOnly) return outcome;
   try {
-    const job = {
-      recovered: search.recovered,
-      tokens: search.tokens,
-      failures,
-      confirm: (question: string) => options.confirm(question),
-    };
+    const job = { ...succession, recovered, tokens, failures };
     const replaced = await context.lock(() => replaceCard(context, job));
     return { ...outcome, card: replaced.guid, failures: [...failures, ...replaced.failures] };
   } catch (error) {
-    const canWait = hasCode(error, ...CARD_ABSENT, 'ServerUnreachable', 'NodeAhead', 'Usage');
-    return canWait ? { ...outcome, postponed: error } : { ...outcome, error };
+    if (!canWait(error)) return { ...outcome, error };
+    return { ...outcome, postponed: error, cardInPlace: await findCardInPlace(context, recovered) };
   }
 }

@@ -1,13 +1,15 @@
+import { isDeepStrictEqual } from 'node:util';
 import type { Argv } from 'yargs';
 import { recover, type RecoveryOutcome } from '../../agent/recovery/recover.js';
 import { noVolumes } from '../../agent/keys/volume-keys.js';
-import { explain } from '../../common/errors.js';
-import { distinctVolumes } from '../shared/node.js';
-import { tell } from '../shared/output.js';
+import { explain, UsageError } from '../../common/errors.js';
+import { withoutRepeats } from '../../volume/same.js';
+import type { Volume } from '../../volume/volume.js';
+import { printJson, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
-import { reportError, yesOption } from '../shared/run.js';
-import { type GlobalFlags, holderContext, openNode } from './context.js';
-import { reportFailures } from './failures.js';
+import { jsonOption, reportError, yesOption } from '../shared/run.js';
+import { type GlobalFlags, holderContext, type Node, openNode } from './context.js';
+import { failuresJson, reportFailures } from './failures.js';
 import { readHolderKey } from './holder-keys.js';
 import { InputLines } from './input-lines.js';
 import { respond } from './respond.js';
@@ -20,10 +22,15 @@ const wordsOption = {
   describe: "A list of 256 words, such as pivy's, to show the code in",
 } as const;
 
-function tellOutcome({ failures, card, postponed, error }: RecoveryOutcome): void {
+function tellOutcome({ failures, card, postponed, cardInPlace, error }: RecoveryOutcome): void {
   reportFailures(failures);
   if (card && failures.length === 0)
     tell(`Recovery is complete. The next boot is unattended, with card ${card}.`);
+  if (cardInPlace) {
+    tell(`Card ${cardInPlace} is here and needs no replacement, but ${explain(postponed)}`);
+    tell("Once that is mended, check with 'kbmadm doctor' that the next boot needs nobody.");
+    return;
+  }
   if (error !== undefined) {
     reportError('kbmadm', error);
     process.exitCode = 1;
@@ -36,6 +43,10 @@ function tellOutcome({ failures, card, postponed, error }: RecoveryOutcome): voi
   }
 }
 
+/** All that a recovery can change on the volumes. */
+const conditionOf = (volumes: Volume[]) =>
+  Promise.allSettled(volumes.map(async (volume) => [await volume.inspect(), await volume.isOpen()]));
+
 interface RecoverFlags extends GlobalFlags {
   volumes: string[] | undefined;
   key: string[] | undefined;
@@ -43,27 +54,41 @@ interface RecoverFlags extends GlobalFlags {
   words: string | undefined;
   open: boolean;
   staged: boolean | undefined;
+  'read-only': boolean | undefined;
+  'keep-old-card': boolean | undefined;
   yes: boolean | undefined;
+  json: boolean | undefined;
+}
+
+/** The disk that is only to be read is another machine's, so this one's own are left out. */
+async function volumesToRecover(node: Node, flags: RecoverFlags): Promise<Volume[]> {
+  if (flags['read-only'] && !flags.volumes?.length) throw new UsageError('--read-only needs a volume');
+  const named = await node.volumes(flags.volumes);
+  return flags['read-only'] ? named : withoutRepeats([...named, ...(await node.volumes())]);
 }
 
 async function runRecover(flags: RecoverFlags): Promise<void> {
   const node = await openNode(flags);
-  const volumes = distinctVolumes([...(await node.volumes(flags.volumes)), ...(await node.volumes())]);
+  const volumes = await volumesToRecover(node, flags);
   if (volumes.length === 0) throw noVolumes();
   const keys = [];
   for (const path of flags.key ?? []) keys.push(await readHolderKey(path));
   const isVirtual = node.settings.card?.startsWith('virtual:') === true;
   const setting = {
     input: new InputLines(),
+    challenges: flags.json ? process.stderr : process.stdout,
     showCode: await codeFormatter(flags.words),
     // --card names the new node card, so it must not narrow the search for holders'.
     holderContext: (selector: string | undefined) => holderContext(flags, selector ?? ''),
     holderCards: flags['holder-card'] ?? (isVirtual ? [] : [undefined]),
   };
+  const before = await conditionOf(volumes);
   try {
     const outcome = await recover(node.context, volumes, {
       keys,
       noOpen: !flags.open,
+      readOnly: flags['read-only'],
+      keepOldCard: flags['keep-old-card'],
       staged: flags.staged,
       gather: (collector, sharing) => new ShareDialogue(setting, collector, sharing).run(),
       confirm(question) {
@@ -71,7 +96,14 @@ async function runRecover(flags: RecoverFlags): Promise<void> {
         return confirm(question, flags.yes);
       },
     });
+    const changed = !isDeepStrictEqual(before, await conditionOf(volumes));
+    if (outcome.card && !changed)
+      tell('The volumes were sealed to this card already, so nothing was changed');
     tellOutcome(outcome);
+    if (flags.json) {
+      const recovered = outcome.recovered.map(({ name }) => name);
+      printJson({ changed, card: outcome.card ?? null, recovered, failures: failuresJson(outcome.failures) });
+    }
   } finally {
     setting.input.close();
   }
@@ -110,7 +142,21 @@ export function recoverCommands(parser: Argv<GlobalFlags>): void {
           type: 'boolean',
           describe: 'Ask the staged holders first, after a rotation was cut short',
         })
+        .option('read-only', {
+          type: 'boolean',
+          describe:
+            "Only open the named volumes for reading, as with a dead machine's disk. No card takes over",
+        })
+        .option('keep-old-card', {
+          type: 'boolean',
+          conflicts: 'read-only',
+          describe: 'For a clone: register the new card, and leave the old one to its own node',
+        })
         .option('yes', yesOption)
+        .option('json', {
+          ...jsonOption,
+          describe: 'Print the outcome as JSON, and challenges on standard error',
+        })
         .example('$0 recover /dev/sdb', "Print challenges, and take responses and holders' cards")
         .example('$0 recover /dev/sdb --key safe.pem', 'With one share from an offline key'),
     (flags) => runRecover(flags),

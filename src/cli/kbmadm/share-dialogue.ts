@@ -27,6 +27,8 @@ const HELP = [
 
 export interface DialogueSetting {
   input: InputLines;
+  /** Where challenges are printed. */
+  challenges: NodeJS.WritableStream;
   showCode: ShowCode;
   /** With no selector, the cards in this machine's readers. */
   holderContext(selector: string | undefined): Promise<HolderContext>;
@@ -193,6 +195,6 @@ export class ShareDialogue {
     const { bytes, verification } = this.collector.challengeFor(holder, about);
     tell();
     tell(`For ${holder.name}, with the verification code ${this.setting.showCode(verification)}`);
-    process.stdout.write(armor(bytes, `challenge for ${holder.name}`));
+    this.setting.challenges.write(armor(bytes, `challenge for ${holder.name}`));
   }
 }

@@ -44,22 +44,23 @@ describeNeeding(['cryptsetup'], 'after a card is lost', () => {
     return { node, zfs, volumes, guid, oldKey, lost, keys: on.holders.keys.slice(1) };
   }
 
-  it('one round of holders brings back every volume, under a new card and a new key', async () => {
+  it('one round of holders brings back every disk under a new card and a new key, and one more a file', async () => {
     const { node, volumes, guid, oldKey, lost } = await strickenNode();
     const rounds = [];
+    const fileKey = await volumes[2].inspect().then(({ active }) => server.holders.open(active));
     async function gather(collector, sharing) {
       rounds.push(sharing);
       await collector.addResponse(await responseOf(collector, server.holders, 2));
     }
     const outcome = await node.recover(volumes, [server.holders.keys[0]], { gather });
     expect(outcome).toEqual({ recovered: volumes, failures: [], card: expect.any(String) });
-    expect(rounds).toEqual([volumes]);
+    expect(rounds).toEqual([volumes.slice(0, 2), volumes.slice(2)]);
     for (const volume of volumes.slice(0, 2))
       expect([await volume.accepts(await node.keyOf(volume)), await volume.accepts(oldKey)]).toEqual([
         true,
         false,
       ]);
-    expect(await node.keyOf(volumes[2])).toEqual(oldKey);
+    expect(await node.keyOf(volumes[2])).toEqual(fileKey.key);
     expect(await server.ok('GET', `/pivtoken-history?guid=${guid}`, { as: server.operator })).toMatchObject([
       { replaced_by: outcome.card },
     ]);
