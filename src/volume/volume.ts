@@ -12,7 +12,7 @@ export interface VolumeState {
   active?: Buffer | undefined;
   /** The next ebox. Its key opens nothing until `activate` begins, and after a cut there it may be the only one that does. */
   staged?: Buffer | undefined;
-  /** Eboxes that pivy-luks or pivy-zfs wrote. */
+  /** Eboxes that pivy-luks or pivy-zfs wrote, and one that `zfs receive` delivered behind the active one. */
   foreign: Buffer[];
   /** A cut left a write half done, which `tidy` or a repeated `activate` finishes; or the active ebox has lost its key slot. */
   untidy: boolean;
@@ -46,6 +46,12 @@ export interface Volume {
   isOpen(): Promise<boolean>;
   /** Maps the device, or loads the key and mounts. Throws WrongKey. Does nothing if it is open already. */
   open(key: Buffer): Promise<void>;
+  /** Where opening ends in mounts: `open` without them. */
+  loadKey?(key: Buffer): Promise<void>;
+  /** The mounts of all these volumes, once their keys are loaded, in one order. Gives the failures by volume name. */
+  mountTogether?(volumes: Volume[]): Promise<Map<string, unknown>>;
+  /** Where a copy can become a volume: has searches find it as one. False if there was nothing to do. */
+  makeLive?(): Promise<boolean>;
   /** What would still open the volume after `forget`, such as "key slot 0". With none, its data would be lost. */
   otherWaysIn(): Promise<string[]>;
 

@@ -4,8 +4,14 @@ import { KbmError } from '../../src/common/errors.js';
 import { runCommand } from '../../src/volume/runner.js';
 import { scratchFolder } from './scratch.js';
 import { execute } from './zfs/commands.js';
+import { pipeline } from './zfs/copies.js';
 import { withStateFile } from './zfs/main.js';
 import { emptyState, powerCut } from './zfs/model.js';
+
+function reboot(state) {
+  powerCut(state);
+  for (const pool of Object.keys(state.pools)) execute(state, 'zpool', ['import', '-N', pool]);
+}
 
 function standIn(withState, otherPrograms) {
   const command = (program, args, input?) => withState((state) => execute(state, program, args, input));
@@ -27,12 +33,25 @@ function standIn(withState, otherPrograms) {
     /** For setting up and checking: `zfs('create tank/a')` gives the output, and throws on failure. */
     zfs: succeed('zfs'),
     zpool: succeed('zpool'),
-    /** Leaves every pool imported, with no key loaded and nothing mounted. */
-    reboot: () =>
-      withState((state) => {
-        powerCut(state);
-        for (const pool of Object.keys(state.pools)) execute(state, 'zpool', ['import', '-N', pool]);
+    /** Runs a line such as `zfs send -w -p a@1 | zfs recv -u b`. */
+    pipe: (line) => withState((state) => pipeline(state, line)),
+    /** Keeps a mounted file system or a zvol in use, until what it returns is called. */
+    use(name) {
+      withState((state) => (state.datasets[name].isBusy = true));
+      return () => withState((state) => delete state.datasets[name].isBusy);
+    },
+    /** Gives the `keylocation` of a file that holds the key. */
+    keyFile: (key) =>
+      withState(({ keyFiles }) => {
+        const location = `file:///etc/key-${Object.keys(keyFiles).length}`;
+        keyFiles[location] = key.toString('hex');
+        return location;
       }),
+    save: () => withState((state) => structuredClone(state)),
+    /** Also reboots. */
+    restore: (saved) => withState((state) => reboot(Object.assign(state, structuredClone(saved)))),
+    /** Leaves every pool imported, with no key loaded and nothing mounted. */
+    reboot: () => withState(reboot),
   };
 }
 

@@ -16,7 +16,7 @@ import {
 import { describeNeeding } from '../support/needs.js';
 import { scratchFolder } from '../support/scratch.js';
 import { cutAt, cuttingFiles, cuttingRunner } from '../support/volume-cuts.js';
-import { zfsStandIn } from '../support/zfs-stand-in.js';
+import { describeOnZfs } from '../support/zfs-system.js';
 import { volumeContract } from './contract.js';
 
 const base64 = (sealed) => sealed?.ebox.toString('base64');
@@ -45,37 +45,33 @@ describeNeeding(['cryptsetup', 'blkid'], 'the volume contract on LUKS2', () =>
   }),
 );
 
-function zfsMedium(passphrase?) {
-  const { state, run, zfs, zpool, reboot } = zfsStandIn();
+function zfsMedium({ run, zfs, zpool, save, restore }, passphrase?) {
   zpool('create tank /dev/vda');
   if (passphrase) zfs('create -o encryption=on -o keyformat=passphrase tank/data', passphrase);
+  const names = 'com.joyent.kbm:ebox,com.joyent.kbm:stagedebox,kbm:activating,kbm:live';
   return {
     volume: (cutter = cutAt()) => resolveVolume('zfs:tank/data', cuttingRunner(run, cutter)),
-    save: () => structuredClone(state),
-    restore(saved) {
-      Object.assign(state, structuredClone(saved));
-      reboot();
-    },
+    save,
+    restore,
     expectOnly({ active, staged }) {
-      const { local, key } = state.datasets['tank/data'];
-      expect(local).toEqual({
-        'com.joyent.kbm:ebox': base64(active),
-        'com.joyent.kbm:stagedebox': base64(staged),
-      });
-      if (active)
-        expect(key).toMatchObject({ format: 'raw', location: 'prompt', hex: active.key.toString('hex') });
+      const values = zfs(`get -H -o value ${names},keyformat,keylocation tank/data`).split('\n');
+      expect(values.slice(0, 4)).toEqual([base64(active) ?? '-', base64(staged) ?? '-', '-', '-']);
+      if (!active) return;
+      expect(values.slice(4, 6)).toEqual(['raw', 'prompt']);
+      zfs('load-key -n tank/data', active.key);
     },
   };
 }
 
-describe('the volume contract on the ZFS stand-in', () =>
+describeOnZfs('the volume contract', (newZfs) =>
   volumeContract({
-    blank: zfsMedium,
-    existing: () => zfsMedium(PASSPHRASE),
+    blank: () => zfsMedium(newZfs()),
+    existing: () => zfsMedium(newZfs(), PASSPHRASE),
     ownerKey: PASSPHRASE,
     keepsOwnerKey: false,
     hasKeys: true,
-  }));
+  }),
+);
 
 function fileMedium() {
   const folder = scratchFolder();

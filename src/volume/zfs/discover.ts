@@ -1,14 +1,18 @@
 import type { CommandRunner } from '../runner.js';
 import type { Findings } from '../volume.js';
-import { ACTIVATING, ACTIVE, getProperties, STAGED } from './zfs.js';
+import { findRoots } from './roots.js';
 import { ZfsVolume } from './zfs-volume.js';
 
 export async function discoverZfs(run: CommandRunner): Promise<Findings> {
-  const flags = ['-s', 'local,received', '-t', 'filesystem,volume'];
-  const marked = [...((await getProperties(run, [ACTIVE, STAGED, ACTIVATING], flags, []))?.keys() ?? [])];
-  if (marked.length === 0) return { volumes: [], copies: [] };
-  const roots = await getProperties(run, ['encryptionroot'], [], marked);
-  // If one has just gone there is no answer, and each volume speaks for itself.
-  const names = marked.filter((name) => !roots || roots.get(name)?.get('encryptionroot') === name);
-  return { volumes: names.sort().map((name) => new ZfsVolume(name, run)), copies: [] };
+  const roots = await findRoots(run);
+  return {
+    volumes: roots.filter(({ isCopy }) => !isCopy).map(({ name }) => new ZfsVolume(name, run)),
+    copies: roots
+      .filter(({ isCopy }) => isCopy)
+      .map(({ name }) => ({
+        name: `zfs:${name}`,
+        description:
+          "a replica made by zfs receive ('kbmadm enroll' makes it a volume, if it is now the live data)",
+      })),
+  };
 }

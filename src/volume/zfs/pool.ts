@@ -1,20 +1,11 @@
-import { UsageError } from '../../common/errors.js';
+import { hasCode, UsageError } from '../../common/errors.js';
 import { printable } from '../../common/text.js';
 import { type CommandRunner, runCommand } from '../runner.js';
 import type { SealedKey, Volume } from '../volume.js';
-import { ACTIVATING, ACTIVE, checkEboxSize, creationOptions, PIVY, STAGED, zfsFailure } from './zfs.js';
+import { checkEboxSize, creationOptions, OURS, PIVY, zfsFailure } from './zfs.js';
 import { ZfsVolume } from './zfs-volume.js';
 
-const RESERVED = [
-  'encryption',
-  'keyformat',
-  'keylocation',
-  'pbkdf2iters',
-  ACTIVE,
-  STAGED,
-  ACTIVATING,
-  ...PIVY,
-];
+const RESERVED = ['encryption', 'keyformat', 'keylocation', 'pbkdf2iters', ...OURS, ...PIVY];
 const EXAMPLE = 'For example: kbmadm create-zpool -- tank mirror /dev/sdb /dev/sdc';
 
 function checkOption(flags: string, letter: string, value: string): void {
@@ -63,4 +54,18 @@ export async function createPool(
   });
   if (result.code !== 0) throw zfsFailure(`create the pool ${name}`, result);
   return volume;
+}
+
+/** The pools that could be imported, while none is. */
+export async function awaitedPools(run: CommandRunner = runCommand): Promise<string[]> {
+  try {
+    const imported = await run({ program: 'zpool', args: ['list', '-H', '-o', 'name'] });
+    if (imported.code !== 0 || imported.stdout !== '') return [];
+    // With no pool named, this only lists them.
+    const { stdout } = await run({ program: 'zpool', args: ['import'] });
+    return stdout.match(/(?<=^ +pool: ).+/gm) ?? [];
+  } catch (error) {
+    if (hasCode(error, 'ProgramMissing')) return [];
+    throw error;
+  }
 }

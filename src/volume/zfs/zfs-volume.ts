@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { secretsEqual, sha256 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { printable } from '../../common/text.js';
@@ -5,21 +6,28 @@ import { cannotHoldEbox, newKeyRejected, nothingStaged, stagedKeyInUse, wrongKey
 import type { CommandRunner } from '../runner.js';
 import { decodeEboxes } from '../stored-eboxes.js';
 import type { SealedKey, Volume, VolumeState } from '../volume.js';
+import { mountRoots, unmountedOf, unmountRoot } from './mounts.js';
+import { type Dataset, isReplica, liveMark, readDatasets } from './roots.js';
 import {
   ACTIVATING,
   ACTIVE,
   checkDatasetName,
   checkEboxSize,
+  LIVE,
+  OURS,
   PIVY,
+  poolOf,
   type Properties,
   STAGED,
   Zfs,
 } from './zfs.js';
 
-/** The properties of a dataset that is its own encryption root. */
-type RootProperties = Properties & { readonly isRoot: true };
+/** A dataset that is its own encryption root. */
+type Root = Dataset & { readonly isRoot: true };
 
-const PROPERTIES = ['encryptionroot', 'keystatus', 'keylocation', ACTIVE, STAGED, ACTIVATING, ...PIVY];
+/** In place of the mark of a staged key, while `forget` is at work. */
+const DISCARDING = 'discard';
+const KEY_BYTES = 32;
 
 /** `forget` empties values on its way to removing them. */
 const valueOf = (properties: Properties, name: string) =>
@@ -51,9 +59,12 @@ function leftovers(properties: Properties): string[] {
     ...(isPromoted && properties.has(ACTIVATING) ? PIVY : []),
     ...(stagedOf(properties) === undefined ? [STAGED] : []),
     ...(valueOf(properties, ACTIVE) === undefined ? [ACTIVE] : []),
+    ...((valueOf(properties, ACTIVE) ?? stagedOf(properties)) ? [] : [LIVE]),
     ACTIVATING,
   ].filter((name) => properties.has(name));
 }
+
+const isUntidy = (root: Root) => root.formerRoots.size > 0 || leftovers(root.properties).length > 0;
 
 export class ZfsVolume implements Volume {
   readonly name: string;
@@ -63,7 +74,7 @@ export class ZfsVolume implements Volume {
 
   constructor(
     private readonly dataset: string,
-    run: CommandRunner,
+    private readonly run: CommandRunner,
   ) {
     checkDatasetName(dataset);
     this.name = `zfs:${dataset}`;
@@ -71,24 +82,26 @@ export class ZfsVolume implements Volume {
   }
 
   async inspect(): Promise<VolumeState> {
-    const properties = await this.find();
-    if (!this.isRoot(properties))
+    const found = await this.find();
+    if (!this.isRoot(found))
       return {
-        contents: properties ? 'other' : 'blank',
-        description: describe(properties),
+        contents: found ? 'other' : 'blank',
+        description: describe(found),
         foreign: [],
         untidy: false,
       };
-    const foreign = PIVY.flatMap((name) => valueOf(properties, name) ?? []);
+    const { properties } = found;
+    const active = valueOf(properties, ACTIVE);
+    // An increment brings its source's key, even to a replica that was given an ebox of its own.
+    const received = active && isReplica(properties) ? properties.received.get(ACTIVE) : undefined;
+    const foreign = [...PIVY.map((name) => valueOf(properties, name)), received].flatMap((text) =>
+      text && text !== active ? text : [],
+    );
     return {
       contents: 'encrypted',
       description: 'an encrypted ZFS dataset',
-      ...decodeEboxes(this.name, {
-        active: valueOf(properties, ACTIVE),
-        staged: stagedOf(properties),
-        foreign,
-      }),
-      untidy: leftovers(properties).length > 0,
+      ...decodeEboxes(this.name, { active, staged: stagedOf(properties), foreign }),
+      untidy: isUntidy(found),
     };
   }
 
@@ -97,22 +110,45 @@ export class ZfsVolume implements Volume {
   }
 
   async isOpen(): Promise<boolean> {
-    const properties = await this.find();
-    return properties?.get('keystatus') === 'available' && (await this.zfs.unmounted()).length === 0;
+    const found = await this.find();
+    if (!this.isRoot(found) || found.properties.get('keystatus') !== 'available') return false;
+    return (await unmountedOf(this.run, this.dataset)).length === 0;
   }
 
   async open(key: Buffer): Promise<void> {
-    const isLoaded = (await this.root()).get('keystatus') === 'available';
-    if (isLoaded && (await this.zfs.unmounted()).length === 0) return;
-    if (!(await this.zfs.loadKey(key))) throw wrongKey(this.name);
-    await this.zfs.mountAll();
+    if (await this.isOpen()) return;
+    await this.loadKey(key);
+    for (const failure of (await this.mountTogether([this])).values()) throw failure;
   }
 
+  async loadKey(key: Buffer): Promise<void> {
+    await this.root();
+    if (!(await this.zfs.loadKey(key))) throw wrongKey(this.name);
+  }
+
+  async mountTogether(volumes: Volume[]): Promise<Map<string, Error>> {
+    const roots = volumes.filter((each) => each instanceof ZfsVolume).map(({ dataset }) => dataset);
+    return new Map([...(await mountRoots(this.run, roots))].map(([root, error]) => [`zfs:${root}`, error]));
+  }
+
+  async makeLive(): Promise<boolean> {
+    const { properties } = await this.gather(await this.root());
+    if (!isReplica(properties)) return false;
+    await this.zfs.set({ [LIVE]: liveMark(properties) });
+    return true;
+  }
+
+  /** A raw key that the user types cannot be told from ours without trying ours. */
   async otherWaysIn(): Promise<string[]> {
-    const properties = await this.find();
-    if (!this.isRoot(properties)) return [];
+    const found = await this.find();
+    if (!this.isRoot(found)) return [];
+    const { properties } = found;
     const location = properties.get('keylocation') ?? 'prompt';
-    if (location !== 'prompt') return [`the key at ${printable(location)}`];
+    if (location !== 'prompt' && (await this.zfs.testStoredKey()))
+      return [`the key at ${printable(location)}`];
+    // Every key of ours is raw.
+    const format = properties.get('keyformat');
+    if (format !== 'raw') return [format === 'hex' ? 'its hex key' : 'its passphrase'];
     return properties.has(ACTIVE) || properties.has(ACTIVATING) ? [] : ['the key it had before enrolment'];
   }
 
@@ -137,9 +173,9 @@ export class ZfsVolume implements Volume {
 
   /** Whether an earlier attempt to create the dataset with this ebox succeeded. */
   async holds({ ebox, key }: SealedKey): Promise<boolean> {
-    const properties = await this.zfs.get(PROPERTIES);
+    const found = (await readDatasets(this.run, [poolOf(this.dataset)])).get(this.dataset);
     return (
-      this.isRoot(properties) && properties.get(ACTIVE) === ebox.toString('base64') && this.zfs.testKey(key)
+      this.isRoot(found) && found.properties.get(ACTIVE) === ebox.toString('base64') && this.zfs.testKey(key)
     );
   }
 
@@ -155,7 +191,7 @@ export class ZfsVolume implements Volume {
   }
 
   async activate(currentKey: Buffer, newKey: Buffer): Promise<void> {
-    const properties = await this.root();
+    const { properties } = await this.gather(await this.root());
     const isPromoted = stagedOf(properties) === undefined && valueOf(properties, ACTIVE) !== undefined;
     // A repeat, after the write that put the new ebox in force.
     if (isPromoted && (await this.zfs.testKey(newKey))) return this.remove(leftovers(properties));
@@ -169,46 +205,76 @@ export class ZfsVolume implements Volume {
       if (!(await this.zfs.testKey(newKey))) throw newKeyRejected(this.name);
     }
     await this.zfs.set({ [ACTIVE]: staged });
-    await this.remove(leftovers(await this.root()));
+    await this.remove(leftovers((await this.root()).properties));
   }
 
   async tidy(currentKey: Buffer): Promise<void> {
-    const properties = await this.find();
-    if (!this.isRoot(properties) || leftovers(properties).length === 0) return;
+    const found = await this.find();
+    if (!this.isRoot(found) || !isUntidy(found)) return;
     if (!(await this.zfs.testKey(currentKey))) throw wrongKey(this.name);
+    const { properties } = await this.gather(found);
     if (isStagedKey(properties, currentKey)) await this.activate(currentKey, currentKey);
     else await this.remove(leftovers(properties));
   }
 
-  async forget(): Promise<void> {
-    const properties = await this.find();
-    if (!this.isRoot(properties)) return;
+  async forget(key?: Buffer): Promise<void> {
+    const found = await this.find();
+    if (!this.isRoot(found)) return;
+    if ((await this.otherWaysIn()).length === 0) {
+      // Until an enrolment has changed the key, the one that works is still its owner's.
+      if (key && (valueOf(found.properties, ACTIVE) ?? isStagedKey(found.properties, key)))
+        await this.discard(key);
+      else if (found.properties.get(ACTIVATING) === DISCARDING) await unmountRoot(this.run, this.dataset);
+    }
+    const { properties } = await this.gather(await this.root());
     // Either may hold the working key, and only one can be removed at a time.
     if (valueOf(properties, ACTIVE) && stagedOf(properties))
       await this.zfs.set({ [ACTIVE]: '', [STAGED]: '' });
-    await this.remove([STAGED, ACTIVE, ACTIVATING].filter((name) => properties.has(name)));
+    await this.remove(OURS.filter((name) => properties.has(name)));
+  }
+
+  /** The pool's history keeps every ebox, so the dataset gets a key that none of them holds. */
+  private async discard(key: Buffer): Promise<void> {
+    await this.checkWritable(0);
+    if (!(await this.zfs.testKey(key))) throw wrongKey(this.name);
+    // Only unloading the key shows that nothing uses it.
+    await unmountRoot(this.run, this.dataset);
+    await this.tidy(key);
+    await this.loadKey(key);
+    // It tells a repeat that the key which no ebox holds is not one that the user chose.
+    await this.zfs.set({ [ACTIVATING]: DISCARDING });
+    await this.zfs.changeKey(randomBytes(KEY_BYTES));
+    await this.zfs.unloadKey();
+  }
+
+  /** Moves to the root what `zfs promote` left behind. It is written in one piece before any of it is removed. */
+  private async gather(root: Root): Promise<Root> {
+    if (root.formerRoots.size === 0) return root;
+    if (root.borrowed.size > 0) await this.zfs.set(Object.fromEntries(root.borrowed));
+    for (const [dataset, names] of root.formerRoots)
+      for (const name of names) await new Zfs(dataset, this.run).inherit(name);
+    return this.root();
   }
 
   /** Undefined for a dataset that `format` could create. */
-  private async find(): Promise<Properties | undefined> {
-    const properties = await this.zfs.get(PROPERTIES);
-    if (properties) return properties;
+  private async find(): Promise<Dataset | undefined> {
+    const datasets = await readDatasets(this.run, [poolOf(this.dataset)]);
     const parent = this.dataset.replace(/\/[^/]*$/, '');
-    if (parent !== this.dataset && (await this.zfs.get(['encryptionroot'], parent))) return undefined;
+    if (datasets.has(parent)) return datasets.get(this.dataset);
     throw new KbmError('VolumeNotFound', `there is no ZFS dataset ${parent}`, {
       hint: 'Import its pool with zpool import, or make one with kbmadm create-zpool. For a LUKS image, begin its path with ./',
     });
   }
 
-  private isRoot(properties: Properties | undefined): properties is RootProperties {
-    return properties?.get('encryptionroot') === this.dataset;
+  private isRoot(found: Dataset | undefined): found is Root {
+    return found?.properties.get('encryptionroot') === this.dataset;
   }
 
   /** On any other dataset, change-key would split it from its encryption root. */
-  private async root(): Promise<Properties> {
-    const properties = await this.find();
-    if (!this.isRoot(properties)) throw cannotHoldEbox(this.name, describe(properties));
-    return properties;
+  private async root(): Promise<Root> {
+    const found = await this.find();
+    if (!this.isRoot(found)) throw cannotHoldEbox(this.name, describe(found));
+    return found;
   }
 
   private async checkWritable(eboxBytes: number): Promise<void> {
@@ -220,10 +286,10 @@ export class ZfsVolume implements Volume {
   }
 
   private async requireLastingKey(key: Buffer): Promise<Properties> {
-    const properties = await this.root();
+    const root = await this.root();
     if (!(await this.zfs.testKey(key))) throw wrongKey(this.name);
-    if (isStagedKey(properties, key)) throw stagedKeyInUse(this.name);
-    return properties;
+    if (isStagedKey(root.properties, key)) throw stagedKeyInUse(this.name);
+    return (await this.gather(root)).properties;
   }
 
   private async remove(names: string[]): Promise<void> {
@@ -231,8 +297,8 @@ export class ZfsVolume implements Volume {
   }
 }
 
-function describe(properties: Properties | undefined): string {
-  const root = properties?.get('encryptionroot');
+function describe(found: Dataset | undefined): string {
+  const root = found?.properties.get('encryptionroot');
   if (root === undefined) return 'nothing, as there is no such dataset';
   return root === '-' ? 'an unencrypted ZFS dataset' : `a dataset that takes its key from ${root}`;
 }

@@ -7,8 +7,12 @@ import type { SealedKey } from '../volume.js';
 
 export const ACTIVE = 'com.joyent.kbm:ebox';
 export const STAGED = 'com.joyent.kbm:stagedebox';
-/** Ours alone, and present only while the key is being changed. */
+/** Ours alone, and present only while the key is being changed or discarded. */
 export const ACTIVATING = 'kbm:activating';
+/** Ours alone: a dataset that was received has since been enrolled, and is no longer a copy. */
+export const LIVE = 'kbm:live';
+/** In a safe order of removal. */
+export const OURS = [STAGED, ACTIVE, LIVE, ACTIVATING];
 /** In the order in which pivy-zfs tries them. */
 export const PIVY = ['rfd77:ebox.new', 'rfd77:ebox'];
 
@@ -16,7 +20,13 @@ const MAX_VALUE_BYTES = 8191;
 const RAW_KEY = ['keyformat=raw', 'keylocation=prompt'];
 const WRONG_KEY = /Incorrect key provided|(key|Passphrase) too (short|long)|Invalid hex character/;
 
-export type Properties = Map<string, string>;
+/** The values in force. */
+export class Properties extends Map<string, string> {
+  /** The names that were set on this machine. */
+  local = new Set<string>();
+  /** What `zfs receive` delivered, even where a local value hides it. */
+  received = new Map<string, string>();
+}
 
 export function checkDatasetName(name: string): void {
   if (name.length < 256 && /^[a-z][\w.: -]*(\/[\w.: -]+)*$/i.test(name)) return;
@@ -26,12 +36,18 @@ export function checkDatasetName(name: string): void {
 }
 
 /** zfs and zpool abort on a longer value instead of refusing it. */
-export function checkEboxSize(volume: string, eboxBytes: number): void {
+export function whyTooLarge(eboxBytes: number): string | undefined {
   const length = base64Length(eboxBytes);
-  if (length <= MAX_VALUE_BYTES) return;
-  const reason = `the ebox takes ${length} bytes, and a ZFS property holds ${MAX_VALUE_BYTES}`;
-  throw volumeFull(volume, reason, 'Use a recovery configuration with fewer holders.');
+  if (length <= MAX_VALUE_BYTES) return undefined;
+  return `the ebox takes ${length} bytes, and a ZFS property holds ${MAX_VALUE_BYTES}`;
 }
+
+export function checkEboxSize(volume: string, eboxBytes: number): void {
+  const reason = whyTooLarge(eboxBytes);
+  if (reason) throw volumeFull(volume, reason, 'Use a recovery configuration with fewer holders.');
+}
+
+export const poolOf = (dataset: string) => dataset.replace(/\/.*/, '');
 
 const flagged = (flag: string, settings: string[]) => settings.flatMap((setting) => [flag, setting]);
 
@@ -48,7 +64,7 @@ export function zfsFailure(action: string, result: CommandResult): KbmError {
 }
 
 /**
- * `zfs get`, by dataset. Undefined if a dataset named in `scope` does not exist. A user property counts only
+ * `zfs get`, by dataset. Undefined if a dataset named in `datasets` does not exist. A user property counts only
  * where it is set on the dataset itself, because inheritance pays no heed to which key a dataset has.
  */
 export async function getProperties(
@@ -62,7 +78,7 @@ export async function getProperties(
     '-H',
     '-p',
     '-o',
-    'name,property,value,source',
+    'name,property,value,received,source',
     ...flags,
     names.join(','),
     ...datasets,
@@ -73,11 +89,14 @@ export async function getProperties(
   const found = new Map<string, Properties>();
   // Values are printed unescaped, so a row ends at a source and not at the first line feed.
   const row =
-    /([^\t\n]+)\t([^\t\n]+)\t([^]*?)\t(-|local|received|default|temporary|inherited from [^\t\n]+)\n/gy;
-  for (const [, dataset = '', name = '', value = '', source] of result.stdout.matchAll(row)) {
-    const properties = found.get(dataset) ?? new Map<string, string>();
-    if (!name.includes(':') || source === 'local' || source === 'received') properties.set(name, value);
+    /([^\t\n]+)\t([^\t\n]+)\t([^]*?)\t([^\t]*)\t(-|local|received|default|temporary|inherited from [^\t\n]+)\n/gy;
+  for (const [, dataset = '', name = '', value = '', received = '-', source] of result.stdout.matchAll(row)) {
+    const properties = found.get(dataset) ?? new Properties();
     found.set(dataset, properties);
+    if (name.includes(':') && source !== 'local' && source !== 'received') continue;
+    properties.set(name, value);
+    if (source === 'local') properties.local.add(name);
+    if (received !== '-') properties.received.set(name, received);
   }
   return found;
 }
@@ -89,12 +108,8 @@ export class Zfs {
     private readonly run: CommandRunner,
   ) {}
 
-  async get(names: string[], dataset = this.dataset): Promise<Properties | undefined> {
-    return (await getProperties(this.run, names, [], [dataset]))?.get(dataset);
-  }
-
   async isPoolReadOnly(): Promise<boolean> {
-    const pool = this.dataset.replace(/\/.*/, '');
+    const pool = poolOf(this.dataset);
     const result = await this.run({
       program: 'zpool',
       args: ['get', '-H', '-p', '-o', 'value', 'readonly', pool],
@@ -119,30 +134,23 @@ export class Zfs {
     throw zfsFailure(`load the key of ${this.dataset}`, result);
   }
 
-  /** What `zfs mount -a` would mount at or below the dataset, apart from nested encryption roots. Outermost first. */
-  async unmounted(): Promise<string[]> {
-    const names = ['encryptionroot', 'mounted', 'mountpoint', 'canmount', 'zoned'];
-    const tree = await getProperties(this.run, names, ['-r', '-t', 'filesystem,volume'], [this.dataset]);
-    return [...(tree ?? [])]
-      .filter(([, has]) => [this.dataset, '-'].includes(has.get('encryptionroot') ?? ''))
-      .filter(
-        ([, has]) => has.get('mounted') === 'no' && has.get('canmount') === 'on' && has.get('zoned') !== 'on',
-      )
-      .map(([name, has]) => ({ name, mountpoint: has.get('mountpoint') ?? '' }))
-      .filter(({ mountpoint }) => mountpoint.startsWith('/'))
-      .sort((a, b) => a.mountpoint.length - b.mountpoint.length)
-      .map(({ name }) => name);
+  /** Whether the key that `keylocation` points to can be read, and opens the dataset. */
+  async testStoredKey(): Promise<boolean> {
+    return (await this.run({ program: 'zfs', args: ['load-key', '-n', this.dataset] })).code === 0;
   }
 
-  /** One failure does not hold up the rest. */
-  async mountAll(): Promise<void> {
-    let failure: KbmError | undefined;
-    for (const name of await this.unmounted()) {
-      const result = await this.run({ program: 'zfs', args: ['mount', name] });
-      if (result.code !== 0 && !result.stderr.includes('already mounted'))
-        failure ??= zfsFailure(`mount ${name}`, result);
-    }
-    if (failure) throw failure;
+  /** Fails while anything uses the key, such as an open zvol. */
+  async unloadKey(): Promise<void> {
+    await this.attempt('unload the key of', 'unload-key', 'already unloaded');
+  }
+
+  async mount(): Promise<void> {
+    await this.attempt('mount', 'mount', 'already mounted');
+  }
+
+  /** This takes the dataset's children along, wherever they are mounted. */
+  async unmount(): Promise<void> {
+    await this.attempt('unmount', 'unmount', 'not currently mounted');
   }
 
   async create({ ebox, key }: SealedKey): Promise<void> {
@@ -161,6 +169,12 @@ export class Zfs {
 
   async inherit(name: string): Promise<void> {
     await this.write('remove a property of', ['inherit', name]);
+  }
+
+  private async attempt(action: string, command: string, ifDoneAlready: string): Promise<void> {
+    const result = await this.run({ program: 'zfs', args: [command, this.dataset] });
+    if (result.code !== 0 && !result.stderr.includes(ifDoneAlready))
+      throw zfsFailure(`${action} ${this.dataset}`, result);
   }
 
   private async write(action: string, args: string[], input?: Buffer): Promise<void> {

@@ -1,4 +1,4 @@
-import { newDataset, table, ZFS } from './datasets.js';
+import { isSettable, newDataset, table, ZFS } from './datasets.js';
 import { mountIfAble, parseOptions, Refusal, release, settingsOf, tree } from './model.js';
 
 function pool(state, name) {
@@ -9,6 +9,8 @@ function pool(state, name) {
 function create(state, args, input) {
   const { options, operands } = parseOptions(args, 'oOmRt', 'fd');
   const name = options.t?.[0] ?? operands[0];
+  const unknown = Object.keys(settingsOf(options.O)).find((which) => !isSettable(which));
+  if (unknown) throw new Refusal(1, `property '${unknown}' is not a valid filesystem property`);
   const devices = operands.slice(1).filter((operand) => operand.startsWith('/'));
   const taken = devices.find((device) =>
     Object.values(state.pools).some((other) => other.devices.includes(device)),
@@ -21,9 +23,17 @@ function create(state, args, input) {
   mountIfAble(state, name);
 }
 
+/** Only the first line of each entry. */
+function listImportable(state) {
+  const names = Object.keys(state.pools).filter((name) => !state.pools[name].imported);
+  if (names.length === 0) throw new Refusal(0, 'no pools available to import');
+  return names.map((name) => `  pool: ${name}\n`).join('');
+}
+
 function importPool(state, args) {
   const { options, operands } = parseOptions(args, 'od', 'Nf');
   const [name] = operands;
+  if (!name) return listImportable(state);
   if (!state.pools[name]) throw new Refusal(1, `cannot import '${name}': no such pool available`);
   if (state.pools[name].imported) {
     const advice = "use the form 'zpool import <pool | id> <newpool>' to give it a new name";

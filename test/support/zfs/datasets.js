@@ -1,9 +1,11 @@
 import { changeKey, loadKey, readKey, unloadKey } from './keys.js';
+import { clone, promote, snapshot } from './copies.js';
 import {
   dataset,
   exists,
   isReadOnly,
   MAX_VALUE_BYTES,
+  markMounted,
   mountIfAble,
   parentOf,
   parseOptions,
@@ -15,9 +17,12 @@ import {
   splitSetting,
   tree,
   valueOf,
+  whyUnmountable,
 } from './model.js';
 
 const NATIVE = ['readonly', 'mountpoint', 'canmount', 'zoned'];
+const AT_CREATION = ['encryption', 'keyformat', 'keylocation', 'compression', 'atime'];
+export const isSettable = (which) => which.includes(':') || [...NATIVE, ...AT_CREATION].includes(which);
 const isTooLong = (value) => Buffer.byteLength(value) > MAX_VALUE_BYTES;
 export const table = (rows) => rows.map((row) => `${row.join('\t')}\n`).join('');
 
@@ -73,22 +78,25 @@ function report(state, names, options, rowsOf) {
 }
 
 function get(state, args) {
-  const { options, operands } = parseOptions(args, 'ost', 'Hpr');
+  const { options, operands } = parseOptions(args, 'ostd', 'Hpr');
   const [properties, ...names] = operands;
-  return report(state, names, options, (name) =>
-    properties.split(',').flatMap((which) => {
-      const [value, source] = property(state, name, which);
-      if (options.s && !options.s[0].split(',').includes(source)) return [];
-      const fields = {
-        name,
-        property: which,
-        value,
-        source,
-        received: state.datasets[name].received[which] ?? '-',
-      };
-      return [options.o[0].split(',').map((field) => fields[field])];
-    }),
-  );
+  const types = options.t?.[0].split(',') ?? ['filesystem', 'volume'];
+  function rows(name, which, [value, source], received = '-') {
+    if (options.s && !options.s[0].split(',').includes(source === '-' ? 'none' : source)) return [];
+    const fields = { name, property: which, value, source, received };
+    return [options.o[0].split(',').map((field) => fields[field])];
+  }
+  return report(state, names, options, (name) => {
+    const { isVolume, received, snapshots = {} } = state.datasets[name];
+    if (options.d && properties === 'guid' && types.includes('snapshot'))
+      return Object.entries(snapshots).flatMap(([each, guid]) =>
+        rows(`${name}@${each}`, 'guid', [guid, '-']),
+      );
+    if (!types.includes(isVolume ? 'volume' : 'filesystem')) return [];
+    return properties
+      .split(',')
+      .flatMap((which) => rows(name, which, property(state, name, which), received[which]));
+  });
 }
 
 function list(state, args) {
@@ -138,19 +146,23 @@ function mount(state, [name]) {
   if (name === '-a') return tree(state).forEach((each) => mountIfAble(state, each));
   if (!name) {
     const mounted = tree(state).filter((each) => state.datasets[each].mounted);
+    mounted.sort((a, b) => state.datasets[a].mounted - state.datasets[b].mounted);
     return mounted.map((each) => `${each.padEnd(30)}  ${valueOf(state, each, 'mountpoint')}\n`).join('');
   }
-  const entry = dataset(state, name);
-  const refuse = (reason) => new Refusal(1, `cannot mount '${name}': ${reason}`);
-  if (entry.mounted) throw refuse('filesystem already mounted');
-  if (valueOf(state, name, 'keystatus') === 'unavailable') throw refuse('encryption key not loaded');
-  entry.mounted = true;
+  if (dataset(state, name).isVolume)
+    throw new Refusal(1, `cannot open '${name}': operation not applicable to datasets of this type`);
+  const reason = whyUnmountable(state, name);
+  if (reason) throw new Refusal(1, `cannot mount '${name}': ${reason}`);
+  markMounted(state, name);
 }
 
 function unmount(state, args) {
   const { options, operands } = parseOptions(args, '', 'u');
   const [name] = operands;
   if (!dataset(state, name).mounted) throw new Refusal(1, `cannot unmount '${name}': not currently mounted`);
+  const busy = tree(state, name).find((each) => state.datasets[each].isBusy && state.datasets[each].mounted);
+  if (busy)
+    throw new Refusal(1, `cannot unmount '${valueOf(state, busy, 'mountpoint')}': pool or dataset is busy`);
   release(state, name, Boolean(options.u));
 }
 
@@ -158,6 +170,12 @@ function destroy(state, args) {
   const [name] = parseOptions(args, '', 'r').operands;
   dataset(state, name);
   for (const each of tree(state, name)) delete state.datasets[each];
+}
+
+/** Only `recv -A`. Streams are modelled by `receive`. */
+function recv(state, args) {
+  const [name] = parseOptions(args, '', 'A').operands;
+  if (dataset(state, name).isPartial) delete state.datasets[name];
 }
 
 export const ZFS = {
@@ -169,6 +187,10 @@ export const ZFS = {
   mount,
   unmount,
   destroy,
+  snapshot,
+  clone,
+  promote,
+  recv,
   'load-key': loadKey,
   'unload-key': unloadKey,
   'change-key': changeKey,

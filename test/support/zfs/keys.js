@@ -1,25 +1,24 @@
 import { dataset, isReadOnly, parentOf, parseOptions, Refusal, settingsOf, tree } from './model.js';
 
 /** The key as hex. `refuse` turns a reason into the calling command's Refusal. */
-export function readKey(state, { format, location }, input, refuse) {
+export function readKey(state, { format, location, isLoading }, input, refuse) {
   const file = state.keyFiles[location];
   if (location !== 'prompt' && !file)
     throw refuse('Failed to open key material file: No such file or directory');
   const bytes = location === 'prompt' ? input : Buffer.from(file, 'hex');
   if (bytes.length === 0) throw refuse('encryption failure');
-  const line = bytes.toString('latin1').split('\n')[0];
+  const line = bytes.toString('latin1').split(/[\n\0]/)[0];
   const side = (length, wanted) => (length < wanted ? 'short' : 'long');
   if (format === 'raw') {
     if (bytes.length !== 32) throw refuse(`Raw key too ${side(bytes.length, 32)} (expected 32).`);
     return bytes.toString('hex');
   }
-  // No recording has a hex key, or a passphrase of the wrong length: these messages follow libzfs_crypto.c.
   if (format === 'hex') {
     if (line.length !== 64) throw refuse(`Hex key too ${side(line.length, 64)} (expected 64).`);
     if (/[^0-9a-f]/i.test(line)) throw refuse('Invalid hex character detected.');
     return line.toLowerCase();
   }
-  if (line.length < 8) throw refuse('Passphrase too short (min 8).');
+  if (line.length < 8 && !isLoading) throw refuse('Passphrase too short (min 8).');
   return Buffer.from(line, 'latin1').toString('hex');
 }
 
@@ -37,7 +36,12 @@ export function loadKey(state, args, input) {
   const refuse = (reason) => new Refusal(255, `Key load error: ${reason}`, tally(0));
   const key = rootKey(state, name, 'loaded', refuse);
   if (key.loaded && !options.n) throw refuse(`Key already loaded for '${name}'.`);
-  const given = readKey(state, { ...key, location: options.L?.[0] ?? key.location }, input, refuse);
+  const given = readKey(
+    state,
+    { ...key, location: options.L?.[0] ?? key.location, isLoading: true },
+    input,
+    refuse,
+  );
   if (given !== key.hex) throw refuse(`Incorrect key provided for '${name}'.`);
   if (!options.n) key.loaded = true;
   return tally(1);
@@ -47,7 +51,7 @@ export function unloadKey(state, [name]) {
   const refuse = (reason) => new Refusal(255, `Key unload error: ${reason}`);
   const key = rootKey(state, name, 'unloaded', refuse);
   if (!key.loaded) throw refuse(`Key already unloaded for '${name}'.`);
-  if (Object.values(state.datasets).some(({ root, mounted }) => root === name && mounted))
+  if (Object.values(state.datasets).some(({ root, mounted, isBusy }) => root === name && (mounted || isBusy)))
     throw refuse(`'${name}' is busy.`);
   key.loaded = false;
 }
@@ -65,6 +69,7 @@ export function changeKey(state, args, input) {
   const entry = dataset(state, name, 2);
   const { keyformat, keylocation, ...others } = settingsOf(options.o);
   if (!entry.root) throw refuse('Dataset not encrypted.');
+  if (entry.origin) throw refuse('Keys cannot be changed on clones.');
   if (Object.keys(others).length > 0)
     throw refuse('Only keyformat, keylocation and pbkdf2iters may be set with this command.');
   if (options.l) loadKey(state, [name], input);

@@ -68,7 +68,7 @@ function mountpoint(state, name) {
 
 /** `[value, source]`. */
 export function property(state, name, which) {
-  const { root, mounted, isVolume, local } = state.datasets[name];
+  const { root, mounted, isVolume, isPartial, local, received } = state.datasets[name];
   const key = state.datasets[root]?.key;
   const set = inherited(state, name, which);
   if (isVolume && ['mounted', 'mountpoint', 'canmount', 'zoned'].includes(which)) return ['-', '-'];
@@ -92,7 +92,10 @@ export function property(state, name, which) {
     case 'mountpoint':
       return mountpoint(state, name);
     case 'canmount':
-      return local.canmount ? [local.canmount, 'local'] : ['on', 'default'];
+      if (local.canmount) return [local.canmount, 'local'];
+      return received.canmount ? [received.canmount, 'received'] : ['on', 'default'];
+    case 'inconsistent':
+      return [isPartial ? '1' : '0', '-'];
     case 'zoned':
       return set ? [set.value, set.source] : ['off', 'default'];
     default:
@@ -103,12 +106,27 @@ export function property(state, name, which) {
 
 export const valueOf = (state, name, which) => property(state, name, which)[0];
 
+export function whyUnmountable(state, name) {
+  const [mountpoint, { mounted, isPartial }] = [valueOf(state, name, 'mountpoint'), state.datasets[name]];
+  if (valueOf(state, name, 'zoned') === 'on') return 'dataset is exported to a local zone';
+  if (mountpoint === 'legacy') return 'legacy mountpoint\nuse mount(8) to mount this filesystem';
+  if (mountpoint === 'none') return 'no mountpoint set';
+  if (valueOf(state, name, 'canmount') === 'off') return "'canmount' property is set to 'off'";
+  if (valueOf(state, name, 'keystatus') === 'unavailable') return 'encryption key not loaded';
+  if (isPartial)
+    return 'Contains partially-completed state from "zfs receive -s", which can be resumed with "zfs send -t"';
+  if (mounted) return 'filesystem already mounted';
+  return state.datasets[state.datasets[name].root]?.key.loaded === 'stale' ? 'Permission denied' : undefined;
+}
+
+/** `mounted` counts up, and so keeps the order in which the mounts were made. */
+export function markMounted(state, name) {
+  state.datasets[name].mounted =
+    1 + Math.max(...Object.values(state.datasets).map(({ mounted }) => mounted || 0));
+}
+
 export function mountIfAble(state, name) {
-  const able =
-    valueOf(state, name, 'canmount') === 'on' &&
-    valueOf(state, name, 'mountpoint').startsWith('/') &&
-    valueOf(state, name, 'keystatus') !== 'unavailable';
-  if (able) state.datasets[name].mounted = true;
+  if (valueOf(state, name, 'canmount') === 'on' && !whyUnmountable(state, name)) markMounted(state, name);
 }
 
 /** Unmounts a tree, and with `unload` drops its keys. */
@@ -123,12 +141,4 @@ export function release(state, top, unload) {
 export function powerCut(state) {
   release(state, undefined, true);
   for (const pool of Object.values(state.pools)) pool.imported = false;
-}
-
-/** A raw `zfs send | zfs recv -u`, whole or incremental. */
-export function receive(state, source, target, withProperties) {
-  const { key, local } = state.datasets[source];
-  state.datasets[target] ??= { root: target, local: {}, received: {}, hidden: [], mounted: false };
-  state.datasets[target].key = { ...key, location: 'prompt', loaded: false };
-  if (withProperties) state.datasets[target].received = { ...local };
 }

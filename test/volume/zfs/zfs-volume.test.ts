@@ -2,76 +2,20 @@ import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { resolveVolume } from '../../../src/volume/resolve.js';
 import { createPool, poolNameOf } from '../../../src/volume/zfs/pool.js';
 import { cutAt, cuttingRunner, PowerCut } from '../../support/volume-cuts.js';
-import { receive } from '../../support/zfs/model.js';
 import { zfsExecutables, zfsStandIn } from '../../support/zfs-stand-in.js';
+import { describeOnZfs } from '../../support/zfs-system.js';
 import { enrol, FIRST, refused, SECOND, THIRD } from '../sealed.js';
+import { ACTIVE, base64, RAW, withPools } from './pools.js';
 
-const ACTIVE = 'com.joyent.kbm:ebox';
-const RAW = '-o encryption=on -o keyformat=raw';
-const base64 = ({ ebox }) => ebox.toString('base64');
-
-async function withPool() {
-  const standIn = zfsStandIn();
-  const tank = await createPool(['tank', '/dev/vda'], FIRST, standIn.run);
-  standIn.zpool('create plain /dev/vdb');
-  return { ...standIn, tank, volume: (name) => resolveVolume(`zfs:${name}`, standIn.run) };
-}
-
-describe('opening a dataset', () => {
-  it('loads the key and mounts its own children, outermost first', async () => {
-    const { zfs, reboot, run } = await withPool();
-    for (const args of [
-      '-o mountpoint=/srv/deep/down tank/a',
-      '-o mountpoint=/srv/deep tank/b',
-      '-o canmount=noauto tank/manual',
-      '-o mountpoint=legacy tank/legacy',
-      '-o zoned=on tank/zone',
-      '-V 8M tank/vol',
-      '-o encryption=off tank/clear',
-    ])
-      zfs(`create ${args}`);
-    zfs(`create ${RAW} tank/nested`, SECOND.key);
-    reboot();
-    const mounted = [];
-    const tank = resolveVolume('zfs:tank', (command) => {
-      if (command.args[0] === 'mount') mounted.push(command.args[1]);
-      return run(command);
-    });
-    await refused(tank.open(SECOND.key), 'WrongKey');
-    expect(await tank.isOpen()).toBe(false);
-    await tank.open(FIRST.key);
-    await tank.open(FIRST.key);
-    expect(mounted).toEqual(['tank', 'tank/b', 'tank/clear', 'tank/a']);
-    expect(await tank.isOpen()).toBe(true);
-  });
-
-  it('checks the key even when it is loaded already, and mounts the rest if one mount fails', async () => {
-    const { zfs, tank, run } = await withPool();
-    zfs('create -u tank/a');
-    zfs('create -u tank/b');
-    await refused(tank.open(SECOND.key), 'WrongKey');
-    const failing = async (command) =>
-      command.args.join(' ') === 'mount tank/a'
-        ? { code: 1, stdout: '', stderr: 'directory is not empty\n' }
-        : run(command);
-    await refused(
-      resolveVolume('zfs:tank', failing).open(FIRST.key),
-      'ProgramFailed',
-      /mount tank\/a: directory is not/,
-    );
-    expect(zfs('list -H -o mounted -r tank')).toBe('yes\nno\nyes\n');
-  });
-});
-
-describe('enrolling a dataset', () => {
+describeOnZfs('enrolling a dataset', (newZfs) => {
   it.each([
     ['raw', 'prompt', THIRD.key],
-    ['raw', 'file:///etc/key', THIRD.key],
+    ['raw', 'a file', THIRD.key],
     ['hex', 'prompt', Buffer.from(`${THIRD.key.toString('hex')}\n`)],
     ['passphrase', 'prompt', Buffer.from('correct horse\n')],
-  ])('replaces a %s key from %s while locked', async (format, location, key) => {
-    const { state, zfs, reboot, volume } = await withPool();
-    state.keyFiles[location] = key.toString('hex');
+  ])('replaces a %s key from %s while locked', async (format, source, key) => {
+    const { keyFile, zfs, reboot, volume } = await withPools(newZfs);
+    const location = source === 'prompt' ? source : keyFile(key);
     zfs(`create -o encryption=on -o keyformat=${format} -o keylocation=${location} plain/data`, key);
     reboot();
     const data = volume('plain/data');
@@ -84,22 +28,23 @@ describe('enrolling a dataset', () => {
   });
 
   it("shows pivy-zfs's eboxes as foreign, and removes them only with their key", async () => {
-    const { state, zfs, volume } = await withPool();
+    const { ours, zfs, volume } = await withPools(newZfs);
     zfs(
       `create ${RAW} -o rfd77:ebox=${base64(FIRST)} -o rfd77:ebox.new=${base64(THIRD)} plain/data`,
       FIRST.key,
     );
     const data = volume('plain/data');
     await data.stage(SECOND.ebox, FIRST.key);
-    await data.forget();
+    await data.forget(FIRST.key);
     expect(await data.inspect()).toMatchObject({ active: undefined, foreign: [THIRD.ebox, FIRST.ebox] });
     await enrol(data, FIRST.key, SECOND);
-    expect(state.datasets['plain/data'].local).toEqual({ [ACTIVE]: base64(SECOND) });
+    expect(ours()).toEqual([`plain/data ${ACTIVE}`, `tank ${ACTIVE}`]);
   });
 
   it('trusts a received ebox, and never an inherited one', async () => {
-    const { state, zfs, tank, volume } = await withPool();
-    receive(state, 'tank', 'plain/copy', true);
+    const { pipe, zfs, tank, volume } = await withPools(newZfs);
+    zfs('snapshot tank@1');
+    pipe('zfs send -w -p tank@1 | zfs recv -u plain/copy');
     expect((await volume('plain/copy').inspect()).active).toEqual(FIRST.ebox);
     await tank.stage(SECOND.ebox, FIRST.key);
     zfs(`create ${RAW} tank/nested`, THIRD.key);
@@ -111,9 +56,8 @@ describe('enrolling a dataset', () => {
   });
 
   it('refuses a dataset that is unencrypted or a child, and never destroys one', async () => {
-    const { state, zfs, volume } = await withPool();
+    const { writes, zfs, volume } = await withPools(newZfs);
     zfs('create tank/child');
-    const before = structuredClone(state);
     for (const [name, description] of [
       ['plain', /unencrypted/],
       ['tank/child', /takes its key from tank/],
@@ -124,11 +68,11 @@ describe('enrolling a dataset', () => {
     }
     for (const name of ['plain', 'tank', 'tank/child'])
       await refused(volume(name).format(SECOND), 'VolumeExists');
-    expect(state).toEqual(before);
+    expect(writes).toEqual([]);
   });
 
   it('refuses an ebox that a property cannot hold, and a read-only pool', async () => {
-    const { zpool, tank, volume, run } = await withPool();
+    const { zpool, tank, volume, run } = await withPools(newZfs);
     const large = { ebox: Buffer.alloc(6142), key: SECOND.key };
     await tank.stage(large.ebox.subarray(1), FIRST.key);
     await refused(tank.checkRoom(large.ebox.length), 'VolumeFull', /8192 bytes/);
@@ -141,15 +85,16 @@ describe('enrolling a dataset', () => {
   });
 
   it('reports a missing pool or parent, a damaged ebox and a missing module', async () => {
-    const { state, zfs, tank, volume } = await withPool();
+    const { zfs, tank, volume } = await withPools(newZfs);
     for (const name of ['absent', 'absent/data', 'tank/no/parent'])
       await refused(volume(name).inspect(), 'VolumeNotFound');
     for (const value of ['-', 'AAAA\nBBBB\tCC']) {
       zfs(['set', `${ACTIVE}=${value}`, 'tank']);
       await refused(tank.inspect(), 'DamagedEbox');
     }
+    const { state, run } = zfsStandIn();
     state.moduleLoaded = false;
-    await refused(tank.inspect(), 'NoZfsModule');
+    await refused(resolveVolume('zfs:tank', run).inspect(), 'NoZfsModule');
   });
 });
 
