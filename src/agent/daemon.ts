@@ -16,7 +16,13 @@ const TRANSIENT_DELAYS = { first: FIRST_DELAY_MS, longest: 15_000 };
 /** For what needs a person, where each try may release a PIN. */
 const LASTING_DELAYS = { first: FIRST_DELAY_MS, longest: 300_000 };
 
-export const TRANSIENT = [...CARD_ABSENT, 'ServerUnreachable', 'ServiceUnavailable', 'VolumeNotFound'];
+export const TRANSIENT = [
+  ...CARD_ABSENT,
+  'ServerUnreachable',
+  'ServiceUnavailable',
+  'VolumeNotFound',
+  'NoZfsModule',
+];
 
 export interface DaemonOptions {
   /** Asked each round, so that a disk that appears later is seen. */

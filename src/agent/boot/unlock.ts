@@ -8,10 +8,23 @@ export type UnlockResult = { volume: Volume } & (
   | { outcome: 'failed'; error: unknown }
 );
 
-/** False for a wrong key. Trying costs no more than asking first would. */
-export async function tryToOpen(volume: Volume, key: Buffer): Promise<boolean> {
+/** Opens the volume, apart from its mounts. Those wait for `mountAll`, so that a later one cannot hide an earlier one. */
+export const beginOpening = (volume: Volume, key: Buffer) => volume.loadKey?.(key) ?? volume.open(key);
+
+/** Gives the failures by volume name. */
+export async function mountAll(volumes: Volume[]): Promise<Map<string, unknown>> {
+  const mountable = volumes.filter((volume) => volume.mountTogether !== undefined);
   try {
-    await volume.open(key);
+    return (await mountable[0]?.mountTogether?.(mountable)) ?? new Map();
+  } catch (error) {
+    return new Map(mountable.map(({ name }) => [name, error]));
+  }
+}
+
+/** False for a wrong key. Trying costs no more than asking first would. */
+async function tryToOpen(volume: Volume, key: Buffer): Promise<boolean> {
+  try {
+    await beginOpening(volume, key);
     return true;
   } catch (error) {
     if (hasCode(error, 'WrongKey')) return false;
@@ -44,7 +57,14 @@ export function unlock(
     const volumeKeys = new VolumeKeys(context);
     const results: UnlockResult[] = [];
     for (const volume of volumes) results.push(await unlockOne(volumeKeys, volume, check));
-    return results;
+    const opened = results.filter(({ outcome }) => outcome === 'opened');
+    const failures = await mountAll(opened.map(({ volume }) => volume));
+    return results.map((result): UnlockResult => {
+      const { volume } = result;
+      return failures.has(volume.name)
+        ? { volume, outcome: 'failed', error: failures.get(volume.name) }
+        : result;
+    });
   });
 }
 

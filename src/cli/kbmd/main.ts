@@ -18,13 +18,13 @@ await runProgram('kbmd', (parser) =>
         .option('once', {
           type: 'boolean',
           conflicts: 'open',
-          describe: 'Open those volumes and exit, with 1 if any stays closed',
+          describe: 'Open those volumes and exit, with 1 if any stays closed or none appears',
         })
         .option('boot-timeout', {
           type: 'string',
           requiresArg: true,
           describe:
-            'How long crypttab and --once wait for the card and the server: 2m by default, 0 for ever [KBM_BOOT_TIMEOUT]',
+            'How long crypttab and --once wait for the card, the server and the volumes: 2m by default, 0 for ever [KBM_BOOT_TIMEOUT]',
         })
         .option('log-level', {
           type: 'string',

@@ -12,8 +12,9 @@ import { printable } from '../../common/text.js';
 import { runCommand } from '../../volume/runner.js';
 import type { Volume } from '../../volume/volume.js';
 import { onHangup } from '../shared/hangup.js';
-import { nodeContextFrom, nodeVolumes } from '../shared/node.js';
+import { nodeContextFrom } from '../shared/node.js';
 import { certificateRenewal } from './certificate.js';
+import { volumeSearch, volumesToOpen } from './search.js';
 
 const showStatus = (status: string) => notifyServiceManager(`STATUS=${printable(status)}`);
 
@@ -73,7 +74,7 @@ export async function serve(settings: NodeSettings): Promise<void> {
     { ...context, lock: keys.lockWhenIdle },
     {
       log,
-      volumes: () => nodeVolumes(settings),
+      volumes: volumeSearch(settings, log),
       shouldOpen: async (volume) => settings.open && (await isOursToOpen(volume)),
       showStatus,
     },
@@ -85,9 +86,9 @@ export async function serve(settings: NodeSettings): Promise<void> {
 
 export async function openAndExit(settings: NodeSettings): Promise<void> {
   const { log, context, isOursToOpen } = await prepare(settings);
-  const ours: Volume[] = [];
-  for (const volume of await nodeVolumes(settings)) if (await isOursToOpen(volume)) ours.push(volume);
-  for (const result of await openOnce(context, ours, settings.bootTimeout)) {
+  const search = volumeSearch(settings, log);
+  const find = async () => volumesToOpen(await search(), isOursToOpen);
+  for (const result of await openOnce(context, find, settings.bootTimeout)) {
     const about = { volume: result.volume.name };
     if (result.outcome === 'failed') {
       log.error(about, explain(result.error));
