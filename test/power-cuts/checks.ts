@@ -48,6 +48,7 @@ const isPluggedIn = (world, guid) => objectOf(world, OBJECTS.chuid).includes(gui
 /** The volumes that must still be enrolled after a cut in `operation`. Call it before the operation. */
 export async function volumesToKeep(world, operation) {
   const states = await Promise.all(world.boot().volumes.map(inspect));
+  world.earlierEboxes = states.flatMap(eboxesOf);
   return world.volumeNames.filter((_, index) => states[index].active && !operation.destroys);
 }
 
@@ -134,12 +135,12 @@ async function expectTidyHeader(world, path, eboxes, hasPassphrase) {
 async function expectNoStrays(world, { holders, hasPassphrase, keepsCard }, tokensOnDisk, record) {
   for (const [kind, name] of world.volumeNames.map((each) => each.split(':'))) {
     if (kind === 'luks') await expectTidyHeader(world, name, holders.length, hasPassphrase);
-    else {
-      const properties = Object.keys(world.zfs.state.datasets[name].local).filter((each) =>
-        each.includes(':'),
-      );
-      expect(properties.sort(), 'properties').toEqual(ZFS_PROPERTIES.slice(0, holders.length));
-    }
+  }
+  for (const [name, { local, received }] of Object.entries(world.zfs.state.datasets)) {
+    const properties = Object.keys({ ...received, ...local }).filter((each) => each.includes(':'));
+    const wanted = world.volumeNames.includes(`zfs:${name}`) ? ZFS_PROPERTIES.slice(0, holders.length) : [];
+    const mark = ZFS_PROPERTIES[0] in received ? ['kbm:live'] : [];
+    if (!name.includes('@')) expect(properties.sort(), `properties of ${name}`).toEqual([...wanted, ...mark]);
   }
   const unexpired = (record?.recovery_tokens ?? []).filter(({ expired }) => !expired).map(({ uuid }) => uuid);
   if (keepsCard) expect(unexpired, "the server's tokens").toHaveLength(2);
@@ -161,6 +162,9 @@ async function expectGoal(world, { holders, state, keepsCard }, record) {
     expect(eboxes.map((each) => [each.holders, each.guid])).toEqual(
       holders.map((each) => [each, record.guid]),
     );
+    // A pool's history keeps them, and so may anybody.
+    for (const ebox of holders.length === 0 ? (world.earlierEboxes ?? []) : [])
+      expect(await volume.accepts((await openAsHolders(ebox)).key), 'a removed key').toBe(false);
     for (const { recoveryToken } of eboxes) tokens.add(recoveryTokenUuid(recoveryToken));
   }
   return tokens;

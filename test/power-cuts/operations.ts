@@ -121,6 +121,28 @@ const addByHand = (activate) =>
     isOnOneCard: true,
   });
 
+/** Puts another dataset in the place of each volume. `make` gets the two names. */
+const replacingDatasets = (make) => (world) => {
+  world.volumeNames = world.volumeNames.map((volume) => {
+    const name = volume.slice('zfs:'.length);
+    world.zfs.zfs(`snapshot ${name}@1`);
+    make(world.zfs, name, `${name}-next`);
+    return `${volume}-next`;
+  });
+};
+
+function promote({ zfs }, old, next) {
+  zfs(`clone ${old}@1 ${next}`);
+  zfs(`promote ${next}`);
+}
+
+function restore({ zfs, pipe }, old, next) {
+  pipe(`zfs send -w -p ${old}@1 | zfs recv -u ${next}`);
+  zfs(`destroy -r ${old}`);
+}
+
+const onZfs = { kinds: ['zfs'], isOnOneCard: true };
+
 export const OPERATIONS: Record<string, Operation> = {
   provision: { run: (_world, { context }) => provision(context), kinds: ['no volumes'] },
   'enroll --format': {
@@ -148,7 +170,7 @@ export const OPERATIONS: Record<string, Operation> = {
   }),
   activate,
   deactivate: after(activate, ordered('deactivate'), { run: runSync, holders: [0, 1], state: 'staged' }),
-  'token renewal': after(enrollWithKey, (world) => world.passTime(2 * DAY), { run: runSync, holders: [0] }),
+  'token renewal': after(enrollWithKey, (world) => world.passTime(91 * DAY), { run: runSync, holders: [0] }),
   'recovery add': addByHand(false),
   'recovery activate': after(addByHand(false), nothing, {
     run: (_world, { context, volumes }) => activateRecovery(context, volumes),
@@ -160,6 +182,13 @@ export const OPERATIONS: Record<string, Operation> = {
   move: after(enrollWithKey, (world) => (world.node.uuid = randomUUID()), {
     run: (_world, { context, volumes }) => move(context, volumes),
     holders: [0],
+  }),
+  // With something staged, so that there are two eboxes to move.
+  'sync after zfs promote': after(stage, replacingDatasets(promote), { ...onZfs, run: runSync, holders: [0, 1] }),
+  'enroll a restored backup': after(stage, replacingDatasets(restore), {
+    ...onZfs,
+    run: (world, { context, volumes }) => world.node.enroll(volumes, { context, format: false }),
+    holders: [0, 1],
   }),
   // With something staged, so that there are two eboxes to remove.
   unenroll: after(stage, nothing, {

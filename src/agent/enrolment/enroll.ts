@@ -182,8 +182,10 @@ async function carryOut(
   if (!planned.format) {
     const working = key ? { key } : await keyDespiteEboxes(session, { ...planned, state }, options);
     const changed = await reseal(session, volume, state, working);
+    const wasCopy = (await volume.makeLive?.()) === true;
+    if (wasCopy) context.progress(`${volume.name} was a copy, and is now one of the node's volumes`);
     await warnOfOtherKeys(context, volume, working);
-    return changed;
+    return changed || wasCopy;
   }
   // A program is given a file's key, so that must open nothing else.
   const ownKey = volume.canChangeKey ? undefined : (key ?? context.random(FILE_KEY_BYTES));

@@ -29,7 +29,7 @@ async function planRemoval(volumeKeys: VolumeKeys, volume: Volume, state: Volume
   const waysIn = await volume.otherWaysIn();
   if (waysIn.length > 0 || !volume.keepsOldEboxes || !isManaged({ volume, state })) return { volume, waysIn };
   try {
-    return { volume, waysIn, key: (await volumeKeys.keyOf(volume, { ...state, foreign: [] })).key };
+    return { volume, waysIn, key: (await volumeKeys.keyOf(volume, state)).key };
   } catch (error) {
     if (!hasCode(error, 'WrongKey')) throw error;
     // Unless a cut left it with a discarded key, its owner has changed the key.
@@ -51,7 +51,9 @@ const describeEffect = ({ volume, waysIn }: Removal) =>
     : `ALL DATA on ${volume.name} will be lost`;
 
 async function carryOut(context: Pick<NodeContext, 'progress'>, removals: Removal[]): Promise<void> {
-  for (const { volume, key } of removals) {
+  // A dataset that is in use refuses, and had better do so first.
+  const datasetsFirst = removals.toSorted((a, b) => Number(!a.key) - Number(!b.key));
+  for (const { volume, key } of datasetsFirst) {
     await volume.forget(key);
     context.progress(`Removed the ebox of ${volume.name}`);
   }

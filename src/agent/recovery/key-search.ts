@@ -3,6 +3,7 @@ import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import { parseEbox } from '../../ebox/ebox.js';
 import type { Volume } from '../../volume/volume.js';
+import { beginOpening, mountAll } from '../boot/unlock.js';
 import type { NodeContext } from '../context.js';
 import { cardsNamedBy } from '../enrolment/registration.js';
 import { eboxesOf, nameDamage, VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
@@ -49,6 +50,17 @@ export class KeySearch {
         this.pending = this.pending.filter((each) => !lost.includes(each));
       });
     }
+    // Another machine's mount points would cover this one's folders.
+    if (!this.options.noOpen && !this.options.readOnly) await this.#mount();
+  }
+
+  async #mount(): Promise<void> {
+    const opened = this.recovered
+      .map(({ volume }) => volume)
+      .filter((volume) => !this.failures.some((each) => each.volume === volume));
+    const unmounted = await mountAll(opened);
+    for (const volume of opened.filter(({ name }) => unmounted.has(name)))
+      this.failures.push({ volume, error: unmounted.get(volume.name) });
   }
 
   /** Volumes sealed to different cards mean that a replacement was cut short. Those that it reached need no holders. */
@@ -117,7 +129,7 @@ export class KeySearch {
     this.pending = this.pending.filter((other) => other !== each);
     this.recovered.push({ ...each, working });
     try {
-      if (!this.options.noOpen) await volume.open(working.key);
+      if (!this.options.noOpen) await beginOpening(volume, working.key);
       this.context.progress(
         this.options.noOpen ? `Recovered the key of ${volume.name}` : `Opened ${volume.name}`,
       );
