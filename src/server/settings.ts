@@ -59,10 +59,14 @@ const retentionType: SettingType<number> = {
   parse: (value) => duration.parse(text.parse(value)?.replace(/\d$/, '$&d')),
 };
 
-const durationUpTo = (longest: string, shortest = '1s'): SettingType<number> => ({
+const durationUpTo = (
+  longest: string,
+  shortest = '1s',
+  type: SettingType<number> = duration,
+): SettingType<number> => ({
   expected: `a duration from ${shortest} to ${longest}`,
-  parse(value) {
-    const seconds = duration.parse(value) ?? 0;
+  parse(value, folder) {
+    const seconds = type.parse(value, folder) ?? 0;
     return seconds >= (duration.parse(shortest) ?? 1) && seconds <= (duration.parse(longest) ?? 0)
       ? seconds
       : undefined;
@@ -93,7 +97,9 @@ function settingsSpec(dir: string) {
     reportingNetworks: { type: list(networkType), env: ['KBMAPI_REPORTING_NETWORKS'], default: none },
     trustedProxies: { type: list(networkType), env: ['KBMAPI_TRUSTED_PROXIES'], default: none },
     proxySecretFile: { type: path, env: ['KBMAPI_PROXY_SECRET_FILE'] },
-    recoveryTokenDuration: { type: duration, env: ['KBMAPI_RECOVERY_TOKEN_DURATION'], default: DAY },
+    recoveryTokenDuration: { type: duration, env: ['KBMAPI_RECOVERY_TOKEN_DURATION'] },
+    // A bare number is days here too: read as seconds, 90 would have the fleet rekey without end.
+    rekeyInterval: { type: durationUpTo('36500d', '1s', retentionType), env: ['KBMAPI_REKEY_INTERVAL'] },
     historyDuration: { type: retentionType, env: ['KBMAPI_HISTORY_DURATION'], default: 15 * DAY },
     auditDuration: { type: retentionType, env: ['KBMAPI_AUDIT_DURATION'], default: 365 * DAY },
     // Beside the folder, so that a copy of the backups never takes the master key with it.
@@ -134,17 +140,28 @@ function settingsSpec(dir: string) {
   };
 }
 
-export type Settings = SettingsOf<ReturnType<typeof settingsSpec>>;
+async function load(dir: string, sources: SettingSources) {
+  const { recoveryTokenDuration, rekeyInterval, ...others } = await loadSettings(settingsSpec(dir), sources);
+  return {
+    ...others,
+    /** The least age at which the specification's routes renew a recovery token. */
+    recoveryTokenDuration: recoveryTokenDuration ?? DAY,
+    /** The age at which kbmd is given a new one, and so changes its disks' keys. */
+    rekeyInterval: rekeyInterval ?? recoveryTokenDuration ?? 90 * DAY,
+  };
+}
+
+export type Settings = Awaited<ReturnType<typeof load>>;
 export type Overrides = Omit<SettingSources, 'file'>;
 
 /** The settings of a folder that has no settings file yet. */
 export function initialSettings(dir: string, overrides: Overrides): Promise<Settings> {
-  return loadSettings(settingsSpec(dir), overrides);
+  return load(dir, overrides);
 }
 
 export async function readSettings(dir: string, overrides: Overrides = {}): Promise<Settings> {
   const file = join(dir, SETTINGS_FILE);
-  if (existsSync(file)) return loadSettings(settingsSpec(dir), { file, ...overrides });
+  if (existsSync(file)) return load(dir, { file, ...overrides });
   throw new KbmError(
     'NotInitialised',
     `${dir} is not a server's folder: it has no readable ${SETTINGS_FILE}`,

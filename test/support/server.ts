@@ -71,13 +71,16 @@ function describeServer(folder, url, clock) {
 
 /**
  * A server in this process, on HTTPS unless `settings.listen` says otherwise. It has the methods of `apiAt`.
+ * It has nodes rekey daily, so that a test need not age all else by months to see that.
  * Give the `folder` of another to share its database. It stops after the test, or after the file if none is running.
  */
 export async function startTestServer({ folder, settings = {}, clock = movableClock(), ...options } = {}) {
   folder ??= await serverFolder({ ...options, clock });
   const logs = [];
   const { urls, services, stop } = await startServer({
-    settings: await readSettings(folder.dir, { flags: { listen: 'https://127.0.0.1:0', ...settings } }),
+    settings: await readSettings(folder.dir, {
+      flags: { listen: 'https://127.0.0.1:0', rekeyInterval: '1d', ...settings },
+    }),
     clock,
     random: randomBytes,
     log: pino({ level: 'debug' }, { write: (line) => logs.push(line) }),

@@ -80,14 +80,15 @@ export async function issueToken(
   return token;
 }
 
-/** When a token is too old to seal. A clock in doubt renews none, or two servers would renew each other's for ever. */
+/** When a token is over `seconds` old. A clock in doubt renews none, or two servers would renew each other's for ever. */
 export function renewalTime(
-  { settings, timekeeper }: Uses<'settings' | 'timekeeper'>,
+  { timekeeper }: Uses<'timekeeper'>,
   { created }: TokenRow,
+  seconds: number,
   now: number,
 ): number {
   if (timekeeper.reckon().isHeld) return Infinity;
-  return isAhead(created, now) ? now : created + settings.recoveryTokenDuration * 1000 + 1;
+  return isAhead(created, now) ? now : created + seconds * 1000 + 1;
 }
 
 /** The token that the node should seal for a configuration: its newest, or a new one if that is old or not `usable`. */
@@ -103,7 +104,8 @@ export async function tokenToSeal(
       isUnexpired(token) && token.configuration === configuration && !mayBeKnown(token) && !token.barred,
   );
   const newest = tokens.at(-1);
-  const isYoung = newest && change.now < renewalTime(services, newest, change.now);
+  const isYoung =
+    newest && change.now < renewalTime(services, newest, services.settings.recoveryTokenDuration, change.now);
   if (!newest || (!(isYoung && usable(newest)) && tokens.filter(isPending).length < MAX_HELD))
     return issueToken(services, change, card, { configuration, state: 'held' });
   return newest;

@@ -83,9 +83,10 @@ async function readStanding(
   const staged = tokenToStage(tokens, card.desired_staged);
   // Renewal is work on the disks too, so it waits while the node is due to take part in a transition.
   const mayRenew = renew && held && isActive(held) && card.desired_staged === null && !part && !card.in_doubt;
-  // It takes the PIN as well, and nobody should be asked to approve that every day.
+  // It takes the PIN as well, and nobody should be asked to approve that with no boot behind it.
   const isFree = policyOf(settings, card) === 'auto';
-  const renewalDue = mayRenew && isFree ? renewalTime({ settings, timekeeper }, held, clock.now()) : Infinity;
+  const renewalDue =
+    mayRenew && isFree ? renewalTime({ timekeeper }, held, settings.rekeyInterval, clock.now()) : Infinity;
   const active = renewalDue <= clock.now() ? undefined : held;
   const isComplete = active && (card.desired_staged === null || staged);
   const isKnown = isComplete ? versionOf(card, active, staged) === version : false;
