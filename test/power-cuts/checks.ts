@@ -62,7 +62,9 @@ async function expectToOpen(world, context, volume, { hasPassphrase, destroys },
   }
   // ZFS has one key, so there the passphrase ends with the enrolment.
   const needsPassphrase = volume.name.startsWith('luks:') || (working.length === 0 && !destroys);
-  if (isKept || state.active) expect(working.length, `eboxes that open ${volume.name}`).toBeGreaterThan(0);
+  // A dataset's key is discarded before its ebox goes, since a rerun needs the ebox until then.
+  const isOnShow = state.active && !(destroys && volume.keepsOldEboxes && state.untidy);
+  if (isKept || isOnShow) expect(working.length, `eboxes that open ${volume.name}`).toBeGreaterThan(0);
   if (hasPassphrase && needsPassphrase) expect(await volume.accepts(PASSPHRASE), 'the passphrase').toBe(true);
   if (working.some(({ guid }) => isPluggedIn(world, guid))) {
     const key = await fetchKey(context, volume);

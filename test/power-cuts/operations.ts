@@ -184,7 +184,11 @@ export const OPERATIONS: Record<string, Operation> = {
     holders: [0],
   }),
   // With something staged, so that there are two eboxes to move.
-  'sync after zfs promote': after(stage, replacingDatasets(promote), { ...onZfs, run: runSync, holders: [0, 1] }),
+  'sync after zfs promote': after(stage, replacingDatasets(promote), {
+    ...onZfs,
+    run: runSync,
+    holders: [0, 1],
+  }),
   'enroll a restored backup': after(stage, replacingDatasets(restore), {
     ...onZfs,
     run: (world, { context, volumes }) => world.node.enroll(volumes, { context, format: false }),
