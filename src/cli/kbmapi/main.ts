@@ -1,6 +1,7 @@
 import type { Argv } from 'yargs';
 import { reportError, runProgram } from '../shared/run.js';
 import { certCommand } from './cert.js';
+import { fingerprintCommand } from './fingerprint.js';
 import { initCommand } from './init.js';
 import { refuseMisplacedUrls, withoutStrayWords } from './misplaced-urls.js';
 import { operatorCommand } from './operator.js';
@@ -16,6 +17,7 @@ function define(parser: Argv) {
   for (const add of [
     initCommand,
     serveCommand,
+    fingerprintCommand,
     certCommand,
     backupCommand,
     scheduledBackupCommand,
@@ -27,8 +29,8 @@ function define(parser: Argv) {
   return parser
     .demandCommand(1, 'a command is needed')
     .recommendCommands()
-    .example('$0 init --dir /var/lib/kbmapi --name kbm.example.com', 'Set up a server')
-    .example('$0 serve --dir /var/lib/kbmapi', 'Run it');
+    .example('$0 init --name kbm.example.com', 'Set up a server')
+    .example('$0 serve', 'Run it');
 }
 
 await runProgram('kbmapi', define, (error) => reportError('kbmapi', withoutStrayWords(error, words)));

@@ -18,11 +18,12 @@ function stopSignal(): Promise<string> {
   });
 }
 
-async function serve(options: Awaited<ReturnType<typeof openFolder>>): Promise<void> {
+async function serve(open: () => ReturnType<typeof openFolder>): Promise<void> {
   const [{ createLogger, endDespiteLog }, { startServer }] = await Promise.all([
     import('../../common/log.js'),
     import('../../server/server.js'),
   ]);
+  const options = await open();
   const log = createLogger('kbmapi', options.settings.logLevel);
   warnOfSwap(log);
   const server = await startServer({ ...options, log });
@@ -62,11 +63,11 @@ export function serveCommand(parser: Argv): void {
             describe: 'debug, info, warn, error or silent [KBMAPI_LOG_LEVEL]',
           },
         })
-        .example('$0 serve --dir /var/lib/kbmapi', 'Serve HTTPS on port 8443')
+        .example('$0 serve', 'Serve HTTPS on port 8443')
         .example(
           '$0 serve --dir srv --listen https://[::]:8443 --listen http://10.0.0.5',
           "Also Triton's nodes",
         ),
-    async (argv) => serve(await openFolder(argv, { listen: argv.listen, logLevel: argv.logLevel })),
+    (argv) => serve(() => openFolder(argv, { listen: argv.listen, logLevel: argv.logLevel })),
   );
 }
