@@ -44,12 +44,18 @@ const NODE_SETTINGS = {
 
 export type NodeSettings = SettingsOf<typeof NODE_SETTINGS>;
 
+export const namedSettingsFile = (file: string | undefined, env: NodeJS.ProcessEnv) =>
+  file ?? (env.KBM_CONFIG || undefined);
+
+/** The settings as they would be with no file. */
+export const checkNodeFlags = (flags: Record<string, unknown>, env: NodeJS.ProcessEnv = {}) =>
+  loadSettings(NODE_SETTINGS, { env, flags });
+
 export function loadNodeSettings(
   file: string | undefined,
   env: NodeJS.ProcessEnv,
   flags: Record<string, unknown>,
 ): Promise<NodeSettings> {
-  const named = file ?? (env.KBM_CONFIG || undefined);
   const usual = existsSync(DEFAULT_SETTINGS_FILE) ? DEFAULT_SETTINGS_FILE : undefined;
-  return loadSettings(NODE_SETTINGS, { file: named ?? usual, env, flags });
+  return loadSettings(NODE_SETTINGS, { file: namedSettingsFile(file, env) ?? usual, env, flags });
 }

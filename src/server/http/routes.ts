@@ -1,5 +1,6 @@
 import type { Route } from './route.js';
 import { auditRoutes } from './routes/audit.js';
+import { caRoute } from './routes/ca.js';
 import { cardRoutes } from './routes/cards.js';
 import { configurationRoutes } from './routes/configurations.js';
 import { desiredStateRoutes } from './routes/desired-state.js';
@@ -24,5 +25,6 @@ export const ROUTES: Route[] = [
   ...serialRoutes,
   ...operatorRoutes,
   ...auditRoutes,
+  caRoute,
   ...monitoringRoutes(() => ROUTES),
 ];
