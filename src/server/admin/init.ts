@@ -1,5 +1,5 @@
 import type { KeyObject } from 'node:crypto';
-import { lstat, mkdir, rename, rm } from 'node:fs/promises';
+import { lstat, mkdir, readdir, rename, rm } from 'node:fs/promises';
 import { join, relative, resolve } from 'node:path';
 import type { Random } from '../../common/bytes.js';
 import type { Clock } from '../../common/clock.js';
@@ -140,6 +140,13 @@ async function fillFolder(options: InitOptions, settings: Settings, { operatorKe
   }
 }
 
+/** A cut leaves the draft of the file that was being written, which may be a second copy of a key. */
+async function removeDrafts(dir: string): Promise<void> {
+  for (const name of await readdir(dir)) {
+    if (/\.[0-9a-f]{12}\.new$/.test(name)) await rm(join(dir, name), { force: true });
+  }
+}
+
 /** The settings come first under another name, and get their own last. Until then nothing can have relied on the folder. */
 async function makeServer(options: InitOptions): Promise<void> {
   const { dir } = options;
@@ -170,6 +177,7 @@ async function makeServer(options: InitOptions): Promise<void> {
       for (const path of [...paths, unfinished]) await rm(path, { force: true }).catch(() => undefined);
     throw error;
   });
+  if (begun) await removeDrafts(dir);
   try {
     await rename(unfinished, join(dir, SETTINGS_FILE));
     await syncDirectory(dir);

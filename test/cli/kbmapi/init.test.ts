@@ -84,12 +84,13 @@ it.each([0, 1, 5, 7])(
   async (count) => {
     const { dir } = await serverFolder();
     unfinish(dir);
-    writeFileSync(join(dir, 'kbmapi.db'), '');
+    for (const name of ['kbmapi.db', 'master.key.0123456789ab.new']) writeFileSync(join(dir, name), '');
     for (const name of WRITTEN.slice(count)) rmSync(join(dir, name));
     const before = contentsOf(dir);
     await expect(init(dir, { flags: { database: join(dir, 'other.db') } })).rejects.toThrow('was begun');
     expect(await init(dir)).toMatchObject({ changed: true });
     expect(contentsOf(dir)['master.key']).toEqual(before['master.key'] ?? expect.any(String));
+    expect(readdirSync(dir).sort()).toEqual([...WRITTEN, 'kbmapi.db', 'settings.json'].sort());
     await works(dir);
   },
 );
