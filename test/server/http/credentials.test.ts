@@ -180,6 +180,7 @@ const TABLE = {
   Readiness: [ANYONE, 200],
   Metrics: [ANYONE, 200],
   OpenApi: [ANYONE, 200],
+  GetServerCa: [ANYONE, 200],
 };
 
 /** Which operators are let in, for the requests above. Otherwise a GET is for every role, and all else for admins. */
