@@ -78,6 +78,9 @@ const lifetimeType = durationUpTo('1d');
 
 const none: string[] = [];
 
+/** Beside the folder, so that a copy of the backups never takes the master key with it. */
+export const usualBackupFolder = (dir: string) => `${dir}-backups`;
+
 function settingsSpec(dir: string) {
   const file = (variable: string, name: string) => ({
     type: path,
@@ -102,8 +105,7 @@ function settingsSpec(dir: string) {
     rekeyInterval: { type: durationUpTo('36500d', '1s', retentionType), env: ['KBMAPI_REKEY_INTERVAL'] },
     historyDuration: { type: retentionType, env: ['KBMAPI_HISTORY_DURATION'], default: 15 * DAY },
     auditDuration: { type: retentionType, env: ['KBMAPI_AUDIT_DURATION'], default: 365 * DAY },
-    // Beside the folder, so that a copy of the backups never takes the master key with it.
-    backupFolder: { type: path, env: ['KBMAPI_BACKUP_FOLDER'], default: `${dir}-backups` },
+    backupFolder: { type: path, env: ['KBMAPI_BACKUP_FOLDER'], default: usualBackupFolder(dir) },
     backupsKept: { type: integer(1, 100_000), env: ['KBMAPI_BACKUPS_KEPT'], default: 24 },
     backupDaysKept: { type: integer(0, 100_000), env: ['KBMAPI_BACKUP_DAYS_KEPT'], default: 30 },
     attestationCa: { type: list(path), env: ['KBMAPI_ATTESTATION_CA'], default: none },
@@ -159,14 +161,18 @@ export function initialSettings(dir: string, overrides: Overrides): Promise<Sett
   return load(dir, overrides);
 }
 
-export async function readSettings(dir: string, overrides: Overrides = {}): Promise<Settings> {
-  const file = join(dir, SETTINGS_FILE);
-  if (existsSync(file)) return load(dir, { file, ...overrides });
+export function requireServerFolder(dir: string): void {
+  if (existsSync(join(dir, SETTINGS_FILE))) return;
   throw new KbmError(
     'NotInitialised',
     `${dir} is not a server's folder: it has no readable ${SETTINGS_FILE}`,
     {
-      hint: 'Check --dir, or make the folder with "kbmapi init".',
+      hint: 'Check --dir, run the command as root, or make the folder with "kbmapi init".',
     },
   );
+}
+
+export async function readSettings(dir: string, overrides: Overrides = {}): Promise<Settings> {
+  requireServerFolder(dir);
+  return load(dir, { file: join(dir, SETTINGS_FILE), ...overrides });
 }

@@ -75,6 +75,8 @@ describeNeeding(['nginx'], 'the nginx configuration', () => {
       env: { ...server.env, KBMAPI_URL: proxied.url },
     });
     expect(stdout).toContain(card.guid);
+    const pinned = (await succeed('kbmapi', ['fingerprint', '--dir', server.dir])).stdout;
+    expect((await succeed('kbmctl', ['ca', proxied.url, '--ca-fingerprint', pinned])).stdout).toBe(server.ca);
     expect(proxied.nginx.output()).not.toContain('temporary file');
   });
 

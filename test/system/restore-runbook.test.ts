@@ -18,12 +18,11 @@ function commandsUnder(heading) {
   return blocks.flatMap(([, block]) => block.trim().split(/\s*\n\s*/));
 }
 
-/** An operator's shell. Only the service manager and `chown` are stood in for. */
+/** An operator's shell. Only the service manager is stood in for. */
 async function operatorsShell() {
   let server = await startServerProcess();
   const shell = nodeCommands(server.env);
   for (const name of ['kbmapi', 'kbmctl']) symlinkSync(executable(name), shell.path(name));
-  writeFileSync(shell.path('chown'), '#!/bin/sh\n', { mode: 0o755 });
   const words = { '/var/lib/kbmapi': server.dir };
   async function type(line) {
     if (line === 'systemctl stop kbmapi') return server.stop();

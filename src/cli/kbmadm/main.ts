@@ -6,6 +6,7 @@ import { cardCommands } from './card.js';
 import { certCommand } from './cert.js';
 import { eboxCommands } from './ebox.js';
 import { enrollCommands } from './enroll.js';
+import { joinCommand } from './join.js';
 import { lifecycleCommands } from './lifecycle.js';
 import { recoverCommands } from './recover.js';
 import { recoveryCommands } from './recovery.js';
@@ -15,6 +16,7 @@ import { templateCommands } from './template.js';
 import { unlockCommand } from './unlock.js';
 
 const COMMANDS = [
+  joinCommand,
   enrollCommands,
   unlockCommand,
   statusCommand,

@@ -20,7 +20,8 @@ function addCommand(group: Argv): void {
         .example(ADD_EXAMPLE, ''),
     async (argv) => {
       const { makeAdmin } = await import('../../server/admin/operators.js');
-      const admin = await makeAdmin(await openFolder(argv), argv.name, await readOperatorKeys(argv.key));
+      const keys = await readOperatorKeys(argv.key);
+      const admin = await makeAdmin(await openFolder(argv), argv.name, keys);
       if (argv.json) printJson(admin);
       else print(`${admin.name} is an admin with ${plural(admin.keys.length, 'key')}.`);
       if (admin.enrolled)

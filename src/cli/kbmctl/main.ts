@@ -4,6 +4,7 @@ import { tell } from '../shared/output.js';
 import { runProgram } from '../shared/run.js';
 import { attestationCommands } from './attestation.js';
 import { auditCommands } from './audit.js';
+import { caCommand } from './ca.js';
 import { aheadCommand } from './nodes-ahead.js';
 import { operatorCommands } from './operator.js';
 import { tokenCommand } from './operator-token.js';
@@ -118,6 +119,7 @@ await runProgram(
         return group.example(`$0 ${name} ${example}`, '').demandCommand(1, 'name a command');
       });
     }
+    caCommand(parser, (usage) => (running = `kbmctl ${usage}`));
     return parser;
   },
   report,

@@ -1,10 +1,11 @@
 // A backup is lines of JSON: a header, then each table's name and rows, then a MAC of all that came before.
 // It is the same for both engines, and its secrets are as sealed as in the database.
 import { createHmac } from 'node:crypto';
-import { createReadStream } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { z } from 'zod';
 import { KbmError } from '../../common/errors.js';
 import { fileError } from '../../common/files.js';
+import { asCaller } from '../../common/privileges.js';
 import type { Vault } from '../domain/ledger/vault.js';
 
 export const BACKUP_FORMAT = 'kbmapi-backup';
@@ -38,7 +39,8 @@ export const damagedBackup = (path: string, reason: string) =>
 export async function* readLines(path: string): AsyncGenerator<string, void> {
   let rest = '';
   try {
-    for await (const chunk of createReadStream(path, 'utf8') as AsyncIterable<string>) {
+    const file = await asCaller(path, () => open(path));
+    for await (const chunk of file.createReadStream({ encoding: 'utf8' }) as AsyncIterable<string>) {
       const lines = chunk.split('\n');
       lines[0] = rest + (lines[0] ?? '');
       rest = lines.pop() ?? '';

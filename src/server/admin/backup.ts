@@ -3,6 +3,7 @@ import { link, open, rm, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { KbmError } from '../../common/errors.js';
 import { fileError, syncDirectory } from '../../common/files.js';
+import { asCaller } from '../../common/privileges.js';
 import { openDatabase } from '../database.js';
 import type { Vault } from '../domain/ledger/vault.js';
 import { readHead } from '../store/audit.js';
@@ -51,19 +52,19 @@ async function* encode(values: AsyncIterable<unknown>, vault: Vault): AsyncItera
 /** The name appears only once the whole file is on disk. */
 async function writeNewFile(path: string, draft: string, chunks: AsyncIterable<string>): Promise<void> {
   try {
-    const file = await open(draft, 'wx', 0o600);
+    const file = await asCaller(path, () => open(draft, 'wx', 0o600));
     try {
       await writeFile(file, chunks);
       await file.sync();
     } finally {
       await file.close();
     }
-    await link(draft, path);
-    await syncDirectory(dirname(path));
+    await asCaller(path, () => link(draft, path));
+    await asCaller(path, () => syncDirectory(dirname(path)));
   } catch (cause) {
     throw cause instanceof Error && 'syscall' in cause ? fileError('write', path, cause) : cause;
   } finally {
-    await rm(draft, { force: true });
+    await asCaller(path, () => rm(draft, { force: true })).catch(() => undefined);
   }
 }
 

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { secretsEqual } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
+import { asCaller } from '../../common/privileges.js';
 import { SERVER } from '../domain/callers/caller.js';
 import { appendAudit, Change } from '../domain/ledger/change.js';
 import { nextKeyPath, openKeys, readMasterKey } from '../domain/ledger/master-keys.js';
@@ -68,7 +69,7 @@ async function findKeys({ settings, random }: AdminOptions, request: RestoreRequ
   for (const path of request.masterKey
     ? [request.masterKey]
     : [own, nextKeyPath(own), retiredKeyPath(own, keyId)]) {
-    const from = await readMasterKey(path, random);
+    const from = await asCaller(path, () => readMasterKey(path, random));
     if (from?.keyId === keyId) return { from, to };
   }
   throw new KbmError(

@@ -1,3 +1,4 @@
+import { createRequire } from 'node:module';
 import { setTimeout as sleep } from 'node:timers/promises';
 import {
   CompiledQuery,
@@ -164,3 +165,7 @@ export async function openPostgres(url: string, { readOnly = false }: OpenOption
   }
   return store;
 }
+
+/** pg loads it when a server first asks for a password that was not given. */
+export const loadPasswordReader = () =>
+  void createRequire(createRequire(import.meta.url).resolve('pg'))('pgpass');

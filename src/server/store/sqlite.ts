@@ -101,6 +101,9 @@ function connect(path: string): Sqlite.Database {
   }
 }
 
+/** better-sqlite3 loads it for the first connection. */
+export const loadAddon = () => void new Sqlite(':memory:').close();
+
 export async function openSqlite(path: string, { create = false }: OpenOptions): Promise<Store> {
   await ensureFile(path, create);
   const writing = connect(path);
