@@ -114,7 +114,7 @@ const TABLE = {
   ],
 
   ListPolicies: [OPERATOR, 200],
-  GetPolicy: [OPERATOR, 200],
+  GetPolicy: [CARD_OR_OPERATOR, 200],
   SetPolicy: [OPERATOR, 200, () => ({ body: { policy: 'locked' } })],
   'SetPolicy, loosening': [
     OPERATOR,

@@ -58,7 +58,7 @@ export const releaseRoutes = [
     summary: "Read a card's release policy",
     method: 'GET',
     paths: ['/pivtokens/:guid/policy'],
-    credentials: ['operator'],
+    credentials: ['card', 'operator'],
     replies: { 200: cardPolicySchema },
     handle: async ({ services, change, guid }) => ({
       body: await change((tx) => getPolicy(services, tx, guid)),
