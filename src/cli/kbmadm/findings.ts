@@ -1,0 +1,21 @@
+// What doctor shares with the commands that make some of its checks.
+import { Crypttab } from '../../agent/boot/crypttab.js';
+import type { Host } from '../../agent/doctor/doctor.js';
+import type { Finding } from '../../agent/doctor/finding.js';
+import { runCommand } from '../../volume/runner.js';
+
+/** The variable is the one that systemd itself reads. */
+export const thisHost = (): Host => ({
+  crypttab: new Crypttab(process.env.SYSTEMD_CRYPTTAB || undefined),
+  run: runCommand,
+});
+
+export const describeFinding = ({ subject, message }: Finding) =>
+  subject === null || message.startsWith(subject) ? message : `${subject}: ${message}`;
+
+/** For `printTable`. The fix has a row of its own. */
+export function findingRows(finding: Finding): string[][] {
+  const { state, check, fix } = finding;
+  const row = [state === 'failed' ? 'FAILED' : state, check, describeFinding(finding)];
+  return fix === null ? [row] : [row, ['', '', `Fix: ${fix}`]];
+}
