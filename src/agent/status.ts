@@ -1,15 +1,18 @@
 import { createHash } from 'node:crypto';
-import { explain, hasCode } from '../common/errors.js';
+import { explain } from '../common/errors.js';
 import { parseEbox } from '../ebox/ebox.js';
 import { configurationIds } from '../protocol/identifiers.js';
 import type { NodeAhead } from '../protocol/schemas/nodes-ahead.js';
+import type { Policy } from '../protocol/schemas/release.js';
 import type { Volume } from '../volume/volume.js';
-import { noCard } from './card/access.js';
-import { type CardFacts, listCards, readFacts } from './card/inventory.js';
-import { identityOf, NodeCard } from './card/node-card.js';
-import { severalCards } from './card/survey.js';
+import type { Crypttab } from './boot/crypttab.js';
+import type { CardFacts } from './card/inventory.js';
 import type { NodeContext, ServerContext } from './context.js';
-import { eboxesOf, VolumeKeys, nameDamage } from './keys/volume-keys.js';
+import { checkCard, checkPolicy, registeredCard } from './doctor/card.js';
+import { checkCrypttab } from './doctor/crypttab.js';
+import { type Finding, isFailure } from './doctor/finding.js';
+import { checkVolumes } from './doctor/volumes.js';
+import { nameDamage } from './keys/volume-keys.js';
 import { holdersOf, primaryParts, tokenUuidOf } from './keys/node-ebox.js';
 import { inspectAll } from './rotation/sync.js';
 
@@ -39,7 +42,11 @@ export interface NodeStatus {
   server: string;
   /** Set if the server leaves the node as it is, because its database may have gone back. */
   ahead: NodeAhead['state'] | null;
+  /** Null if the server cannot or will not tell. */
+  policy: Policy | null;
   volumes: VolumeStatus[];
+  /** What fails among the doctor's checks of the card, its policy, the volumes and crypttab. */
+  problems: Finding[];
 }
 
 function describeEbox(bytes: Buffer | undefined): EboxStatus | null {
@@ -77,23 +84,6 @@ export async function volumeStatus(volume: Volume): Promise<VolumeStatus> {
   }
 }
 
-/** The card that the volumes are sealed to, or with no volumes the only card there is. */
-async function cardFacts(context: NodeContext, volumes: Volume[]): Promise<CardFacts> {
-  const eboxes = (await inspectAll(volumes)).inspected.flatMap(({ state }) => eboxesOf(state));
-  if (eboxes.length > 0) {
-    try {
-      const node = await new VolumeKeys(context).presentCard(eboxes);
-      return { ...(await node.use((card) => readFacts(card, context))), guid: node.guid };
-    } catch (error) {
-      if (!hasCode(error, 'DamagedEbox', 'NoPrimary')) throw error;
-    }
-  }
-  const cards = await listCards(context);
-  if (cards.length > 1) throw severalCards(cards);
-  if (!cards[0]) throw noCard(context.selector);
-  return cards[0].value;
-}
-
 async function describeServer(
   context: ServerContext,
   guid: string | undefined,
@@ -108,25 +98,42 @@ async function describeServer(
 }
 
 async function findAhead(context: NodeContext, guid: string): Promise<NodeStatus['ahead']> {
-  const api = await context.api();
-  const record = await api.getCard(guid);
-  const signer = record && new NodeCard(context, identityOf(record)).signer;
-  return (signer && (await api.getNodeAhead(guid, { signer }))?.state) ?? null;
+  const { signer } = await registeredCard(context, guid);
+  return (await (await context.api()).getNodeAhead(guid, { signer }))?.state ?? null;
 }
 
 /** Needs no PIN and changes nothing. What cannot be found out is said, and is no failure. */
-export async function nodeStatus(context: NodeContext, volumes: Volume[]): Promise<NodeStatus> {
+export async function nodeStatus(
+  context: NodeContext,
+  volumes: Volume[],
+  boot?: { crypttab: Crypttab; isWholeNode: boolean },
+): Promise<NodeStatus> {
   const node = await context.nodeUuid().catch(() => null);
-  const { card, cardError } = await cardFacts(context, volumes).then(
-    (facts) => ({ card: facts, cardError: null }),
-    (error: unknown) => ({ card: null, cardError: explain(error) }),
-  );
+  const { facts: card = null, error, findings } = await checkCard(context, volumes);
+  const guid = card?.guid;
   const statuses: VolumeStatus[] = [];
   for (const volume of volumes) statuses.push(await volumeStatus(volume));
   let ahead: NodeStatus['ahead'] = null;
-  const server = await describeServer(context, card?.guid, node).then(async (words) => {
-    if (card?.guid) ahead = await findAhead(context, card.guid).catch(() => null);
+  let policy: NodeStatus['policy'] = null;
+  const server = await describeServer(context, guid, node).then(async (words) => {
+    if (guid === undefined) return words;
+    const checked = await checkPolicy(context, guid);
+    findings.push(checked.finding);
+    policy = checked.policy ?? null;
+    if (policy !== 'locked') ahead = await findAhead(context, guid).catch(() => null);
     return words;
   }, explain);
-  return { node, card, cardError, server, ahead, volumes: statuses };
+  findings.push(...(await checkVolumes(context, volumes, guid, false)));
+  if (boot) findings.push(...(await checkCrypttab(boot.crypttab, volumes, boot)));
+  const cardError = card ? null : explain(error);
+  return {
+    node,
+    card,
+    cardError,
+    server,
+    ahead,
+    policy,
+    volumes: statuses,
+    problems: findings.filter(isFailure),
+  };
 }

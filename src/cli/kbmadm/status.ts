@@ -1,10 +1,11 @@
 import type { Argv } from 'yargs';
 import type { CardFacts } from '../../agent/card/inventory.js';
+import { describeCard, describeTries } from '../../agent/doctor/card.js';
 import { type EboxStatus, nodeStatus, type NodeStatus, type VolumeStatus } from '../../agent/status.js';
-import { plural } from '../../common/text.js';
 import { printJson, printTable } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
 import { type GlobalFlags, openNode } from './context.js';
+import { describeFinding, thisHost } from './findings.js';
 
 export function cardJson({ serial, firmware, guid, pinTriesLeft, state, note }: CardFacts) {
   return {
@@ -22,11 +23,6 @@ export function describeHolders({ configuration, holders }: EboxStatus): string 
   return configuration ? `${configuration} (${sets.join('; or ')})` : 'no holders';
 }
 
-function describeTries(tries: number | undefined): string {
-  if (tries === undefined) return 'left verified by another program';
-  return tries === 0 ? 'blocked' : `${plural(tries, 'try', 'tries')} left`;
-}
-
 function volumeRows({ volume, open, active, staged, error }: VolumeStatus): string[][] {
   if (error) return [['Volume', `${volume}: ${error}`]];
   return [
@@ -42,15 +38,13 @@ const WHY_HELD = {
   unconfirmed: "the server was restored, and has not heard what the node holds. Run 'kbmadm sync'",
 };
 
-function statusRows({ node, card, cardError, server, ahead, volumes }: NodeStatus): string[][] {
+function statusRows({ node, card, cardError, server, ahead, policy, volumes }: NodeStatus): string[][] {
   const cardRows = card
     ? [
-        [
-          'Card',
-          `${card.guid ?? 'no GUID'}, serial ${card.serial ?? 'hidden'}, firmware ${card.firmware ?? 'unknown'}`,
-        ],
+        ['Card', describeCard(card)],
         ['  state', [card.state, card.note].filter(Boolean).join(', ')],
         ['  PIN', describeTries(card.pinTriesLeft)],
+        ...(policy ? [['  policy', policy]] : []),
       ]
     : [['Card', cardError ?? '']];
   return [
@@ -60,6 +54,16 @@ function statusRows({ node, card, cardError, server, ahead, volumes }: NodeStatu
     ...cardRows,
     ...(volumes.length > 0 ? volumes.flatMap(volumeRows) : [['Volume', 'none']]),
   ];
+}
+
+/** Those that the rows have not told of already. */
+function problemRows({ problems }: NodeStatus, rows: string[][]): string[][] {
+  return problems
+    .filter(({ message }) => !rows.some(([, text]) => text?.includes(message)))
+    .flatMap((problem) => [
+      ['Problem', describeFinding(problem)],
+      ...(problem.fix ? [['  fix', problem.fix]] : []),
+    ]);
 }
 
 export function statusCommand(parser: Argv<GlobalFlags>): void {
@@ -73,9 +77,11 @@ export function statusCommand(parser: Argv<GlobalFlags>): void {
         .example('$0 status', ''),
     async (flags) => {
       const node = await openNode(flags);
-      const status = await nodeStatus(node.context, await node.volumes(flags.volumes));
-      if (flags.json) printJson({ ...status, card: status.card && cardJson(status.card) });
-      else printTable(statusRows(status));
+      const boot = { crypttab: thisHost().crypttab, isWholeNode: !flags.volumes?.length };
+      const status = await nodeStatus(node.context, await node.volumes(flags.volumes), boot);
+      if (flags.json) return printJson({ ...status, card: status.card && cardJson(status.card) });
+      const rows = statusRows(status);
+      printTable([...rows, ...problemRows(status, rows)]);
     },
   );
 }

@@ -1,11 +1,14 @@
 import type { Argv } from 'yargs';
 import { noVolumes } from '../../agent/keys/volume-keys.js';
-import { fetchKey, unlock } from '../../agent/boot/unlock.js';
+import { fetchKey, type UnlockResult, unlock } from '../../agent/boot/unlock.js';
+import { BAD_KEY_FILE, checkCrypttab } from '../../agent/doctor/crypttab.js';
+import { standsInTheWay } from '../../agent/doctor/finding.js';
 import { explain, KbmError, UsageError } from '../../common/errors.js';
 import { printJson, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
 import { type GlobalFlags, openNode } from './context.js';
 import { reportFailures } from './failures.js';
+import { describeFinding, thisHost } from './findings.js';
 
 interface UnlockFlags extends GlobalFlags {
   volumes: string[] | undefined;
@@ -28,12 +31,32 @@ async function printKey(flags: GlobalFlags, named: string[] | undefined): Promis
   process.stdout.write(await fetchKey(node.context, volume));
 }
 
+/** A slip in a volume's key file fails it. Whatever else crypttab says may be meant, and gets a note. */
+async function withCrypttab(results: UnlockResult[]): Promise<UnlockResult[]> {
+  const volumes = results.map(({ volume }) => volume);
+  const findings = await checkCrypttab(thisHost().crypttab, volumes, { isWholeNode: false });
+  for (const finding of findings.filter(standsInTheWay))
+    if (finding.code !== BAD_KEY_FILE) tell(`Note: ${describeFinding(finding)}`);
+  return results.map((result) => {
+    const { volume, outcome } = result;
+    const slip = findings.find(({ code, subject }) => code === BAD_KEY_FILE && subject === volume.name);
+    if (!slip || outcome === 'failed') return result;
+    const problem = `the card opens ${volume.name}, but will not at boot: ${slip.message}`;
+    return {
+      volume,
+      outcome: 'failed',
+      error: new KbmError(BAD_KEY_FILE, problem, { hint: slip.fix ?? undefined }),
+    };
+  });
+}
+
 async function runUnlock(flags: UnlockFlags): Promise<void> {
   if (flags['print-key']) return printKey(flags, flags.volumes);
   const node = await openNode(flags);
   const volumes = await node.volumes(flags.volumes);
   if (volumes.length === 0) throw noVolumes();
-  const results = await unlock(node.context, volumes, { check: flags.check });
+  const tried = await unlock(node.context, volumes, { check: flags.check });
+  const results = flags.check ? await withCrypttab(tried) : tried;
   for (const { volume, outcome } of results)
     if (outcome !== 'failed') tell(`${WORDS[outcome]} ${volume.name}`);
   reportFailures(results.filter((result) => result.outcome === 'failed'));
@@ -61,7 +84,7 @@ export function unlockCommand(parser: Argv<GlobalFlags>): void {
           describe: 'Write the raw key to a pipe, and open nothing',
         })
         .option('json', jsonOption)
-        .example('$0 unlock /dev/sdb --check', 'See whether the next boot will work')
+        .example('$0 unlock /dev/sdb --check', "Test the key. 'kbmadm doctor' checks the whole boot")
         .example('$0 unlock file:app.ebox --print-key | app', ''),
     (flags) => runUnlock(flags),
   );
