@@ -5,9 +5,16 @@ import { dirname } from 'node:path';
 import { hasCode, KbmError, UsageError } from '../../common/errors.js';
 import { fileError, readIfPresent, writeDurably } from '../../common/files.js';
 import { decodeText } from '../../common/text.js';
-import { type CrypttabEntry, findCrypttabEntry, parseCrypttab } from '../../volume/luks/crypttab.js';
+import {
+  type CrypttabEntry,
+  findCrypttabEntry,
+  parseCrypttab,
+  taggedDevicePath,
+} from '../../volume/luks/crypttab.js';
 import { readHeader } from '../../volume/luks/header.js';
+import { resolveVolume } from '../../volume/resolve.js';
 import { type CommandRunner, commandFailure } from '../../volume/runner.js';
+import { isSameVolume } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, KEY_SOCKET } from './crypttab.js';
 
@@ -55,6 +62,15 @@ function requireFreeName(lines: { entry: CrypttabEntry | undefined }[], { name, 
   });
 }
 
+/** A copy has its original's UUID, and must neither take the original's line nor get one that opens the original. */
+async function requireOwnUuid({ volume, device }: LinePlan): Promise<void> {
+  const link = taggedDevicePath(`UUID=${(await readHeader(device))?.uuid ?? ''}`);
+  if (!link || !existsSync(link) || (await isSameVolume(resolveVolume(link), volume))) return;
+  throw new KbmError('AmbiguousVolume', `${device} shares its UUID with ${await realpath(link)}`, {
+    hint: `Leave out --crypttab, and write the line by hand with a path that only this device has and the key file ${KEY_SOCKET}.`,
+  });
+}
+
 /** Finds all that would stop `writeCrypttabLine`, before the enrolment costs anything. */
 export async function planCrypttabLine(
   crypttab: Crypttab,
@@ -74,6 +90,7 @@ export async function planCrypttabLine(
   // A blank disk has no header, but may have a line by its path.
   const earlier = (await crypttab.entryFor(volume)) ?? (await findCrypttabEntry(device, '', crypttab.path));
   const plan = { crypttab, name, volume, device, earlier };
+  if (!earlier || taggedDevicePath(earlier.device)) await requireOwnUuid(plan);
   if (!earlier) {
     requireFreeName(lines, plan);
     if (/[\s\\]/.test(await deviceField(device, '')))

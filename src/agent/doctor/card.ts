@@ -85,8 +85,8 @@ async function readPolicy(context: NodeContext, guid: string): Promise<Policy | 
       (found) => found?.policy,
       async (error: unknown) => {
         if (!hasCode(error, 'InvalidCredentials')) throw error;
-        // Such a server still shows a lock, or a signature that is really bad, on any route that a card may use.
-        await api.getNodeAhead(guid, { signer });
+        // Such a server still shows a lock, or a signature that is really bad, when a card lists its requests.
+        await api.release.listRequests({ guid }, { signer }).next();
         return undefined;
       },
     );

@@ -59,7 +59,7 @@ class Review {
     const useSocket = `Make its third field ${KEY_SOCKET}. ${RELOAD}`;
     const found: Finding[] = [];
     if (entry.keyFile === KEY_SOCKET) {
-      found.push(...(await this.#device(entry, line, finding, volume !== undefined)));
+      found.push(...(await this.#device(entry, line, finding, volume)));
       if (has(entry, /^keyfile-(offset|size)=/))
         found.push(
           failed(
@@ -125,7 +125,7 @@ class Review {
     entry: CrypttabEntry,
     line: string,
     { failed, warning, error }: ReturnType<typeof about>,
-    isKnown: boolean,
+    volume: Volume | undefined,
   ): Promise<Finding[]> {
     if (taggedDevicePath(entry.device) && !/^(PART)?(LABEL=.*|UUID=[^A-Z]*)$/.test(entry.device))
       return [
@@ -148,11 +148,11 @@ class Review {
       ];
     } catch (cause) {
       if (!hasCode(cause, 'VolumeNotFound')) return [error(cause)];
-      if (!isKnown)
+      if (!(await volume?.inspect().catch(() => undefined)))
         return [
           failed(
             cause.code,
-            `${line} names ${entry.device}, which is missing`,
+            `${line} names a disk that is missing: ${cause.message}`,
             `Attach the disk, or correct the line. Remove the line only if the disk is gone for good.`,
           ),
         ];

@@ -1,6 +1,7 @@
 import { surveyMachine } from '../../volume/discover.js';
 import { readCrypttab } from '../../volume/luks/crypttab.js';
 import type { CommandRunner } from '../../volume/runner.js';
+import { withoutRepeats } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, KEY_SOCKET } from '../boot/crypttab.js';
 import { luksDevice } from '../boot/crypttab-line.js';
@@ -68,22 +69,21 @@ async function findVolumes(listed: Volume[], { crypttab, run }: Host) {
     notes.push(listed.length > 0 ? asWarning(finding) : finding);
     return { volumes: [], copies: [] };
   });
-  const volumes = [...(listed.length > 0 ? listed : found.volumes)];
-  const lineOf = async (volume: Volume) => (await crypttab.entryFor(volume).catch(() => undefined))?.name;
-  const lines = await Promise.all(volumes.map(lineOf));
-  for (const { name, volume } of await crypttab.volumes().catch(() => [])) {
-    // The line's own finding tells of a disk that is missing.
-    if (lines.includes(name) || (await lineOf(volume)) !== name) continue;
-    volumes.push(volume);
-    if (listed.length > 0)
-      notes.push(
-        about('volume', volume.name).warning(
-          'NotListed',
-          'it is in crypttab but not in "volumes", so a change of holders will miss it',
-          'Add it to "volumes" in the settings.',
-        ),
-      );
-  }
+  const usual = listed.length > 0 ? listed : found.volumes;
+  const asking: Volume[] = [];
+  // The line's own finding tells of a disk that is missing.
+  for (const { volume } of await crypttab.volumes().catch(() => []))
+    if (await volume.inspect().catch(() => undefined)) asking.push(volume);
+  const volumes = await withoutRepeats([...usual, ...asking]);
+  const unlisted = listed.length > 0 ? await withoutRepeats([...listed, ...asking, ...found.volumes]) : [];
+  for (const { name } of unlisted.filter((volume) => !listed.includes(volume)))
+    notes.push(
+      about('volume', name).warning(
+        'NotListed',
+        'it is not in "volumes", so kbmd leaves it out when it opens volumes or changes holders',
+        `If it is this node's, add it to "volumes" in the settings.`,
+      ),
+    );
   if (volumes.length === 0 && notes.length === 0) notes.push(about('volume').error(noVolumes()));
   const copies = found.copies.filter((copy) => !volumes.some(({ name }) => name === copy.name));
   for (const { name, description } of copies)

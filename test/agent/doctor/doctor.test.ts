@@ -6,6 +6,8 @@ import { waitingForApproval } from '../../../src/agent/boot/approval.js';
 import { ApiError } from '../../../src/client/errors.js';
 import { KbmError } from '../../../src/common/errors.js';
 import { fileVolume, intercept, startServerWithHolders, testNode, withPiv } from '../../support/node.js';
+import { resolveVolume } from '../../../src/volume/resolve.js';
+import { zfsStandIn } from '../../support/zfs-stand-in.js';
 import { releaseOf } from '../../support/release.js';
 import { scratchFolder } from '../../support/scratch.js';
 
@@ -24,8 +26,8 @@ async function enrolledNode() {
   await node.enroll([volume]);
   const [{ guid }] = await server.ok('GET', `/pivtokens?cn_uuid=${node.uuid}`);
   /** The findings about the card and its keys that are not ok. */
-  async function troubles(overrides = {}, volumes = [volume]) {
-    const host = { crypttab: new Crypttab(join(scratchFolder(), 'none')), run: noPrograms };
+  async function troubles(overrides = {}, volumes = [volume], run = noPrograms) {
+    const host = { crypttab: new Crypttab(join(scratchFolder(), 'none')), run };
     const settings = { url: [server.url], ca: server.caFile };
     const findings = await diagnose(waitingForApproval(node.context(overrides)), settings, volumes, host);
     return findings.filter(({ check, state }) => state !== 'ok' && !['unit', 'settings'].includes(check));
@@ -35,7 +37,12 @@ async function enrolledNode() {
 
 const codes = (findings) => findings.map(({ code }) => code);
 const withPolicyCall = ({ client }, getPolicy) => ({
-  api: async () => Object.create(intercept(client), { release: { value: { getPolicy } } }),
+  api: async () =>
+    Object.create(intercept(client), {
+      release: { value: intercept(client.release, 'getPolicy', getPolicy) },
+      // A server that hides the policy may lack this route too.
+      getNodeAhead: { value: async () => undefined },
+    }),
 });
 
 it('never spends the last PIN try, even when told that it may', async () => {
@@ -78,6 +85,17 @@ it("asks nothing of another node's card, and does not advise recovering its disk
     },
   ]);
   expect(await releaseOf(server).requests(`pivtoken=${other.guid}`)).toEqual([]);
+});
+
+it('finds a dataset by itself, and names it if the settings leave it out', async () => {
+  const { node, volume, troubles } = await enrolledNode();
+  const zfs = zfsStandIn(undefined, noPrograms);
+  zfs.zpool('create tank /dev/a');
+  await node.enroll([resolveVolume('zfs:tank/data', zfs.run)]);
+  const run = async (command) =>
+    command.args[0] === 'version' ? { code: 0, stdout: 'zfs-2.3.9-1\nzfs-kmod-2.3.9-1\n' } : zfs.run(command);
+  expect(await troubles({}, [], run)).toEqual([]);
+  expect(await troubles({}, [volume], run)).toMatchObject([{ subject: 'zfs:tank/data', code: 'NotListed' }]);
 });
 
 it('says that the server has lost the card', async () => {

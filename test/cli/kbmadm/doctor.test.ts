@@ -134,7 +134,7 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'knowing before 
       'failed settings SettingsDiffer',
     ]);
     expect((await node.succeed('kbmadm status')).stdout).toMatch(
-      /Problem +locked[^]*Problem .*keys\.sock[^]*Problem .*by-id\/lost, which is missing/,
+      /Problem +locked[^]*Problem .*keys\.sock[^]*Problem .*is missing.*by-id\/lost/,
     );
     const status = JSON.parse((await node.succeed('kbmadm status --json')).stdout);
     expect(status).toMatchObject({ server: 'reachable, and knows this card', policy: 'locked' });
