@@ -61,6 +61,12 @@ export async function leftBeforeBoot(
   return (await checkStartUp(settings, enrolled, host, false)).filter(({ state }) => state !== 'ok');
 }
 
+/** Of a disk that is missing, its line in crypttab tells. */
+async function readable(volumes: Volume[]): Promise<Volume[]> {
+  const states = await Promise.allSettled(volumes.map((volume) => volume.inspect()));
+  return volumes.filter((_, index) => states[index]?.status === 'fulfilled');
+}
+
 /** The volumes that the boot will open: those `listed` in the settings or else those found, and crypttab's. */
 async function findVolumes(listed: Volume[], { crypttab, run }: Host) {
   const notes: Finding[] = [];
@@ -70,13 +76,10 @@ async function findVolumes(listed: Volume[], { crypttab, run }: Host) {
     return { volumes: [], copies: [] };
   });
   const usual = listed.length > 0 ? listed : found.volumes;
-  const asking: Volume[] = [];
-  // The line's own finding tells of a disk that is missing.
-  for (const { volume } of await crypttab.volumes().catch(() => []))
-    if (await volume.inspect().catch(() => undefined)) asking.push(volume);
+  const asking = await readable((await crypttab.volumes().catch(() => [])).map(({ volume }) => volume));
   const volumes = await withoutRepeats([...usual, ...asking]);
-  const unlisted = listed.length > 0 ? await withoutRepeats([...listed, ...asking, ...found.volumes]) : [];
-  for (const { name } of unlisted.filter((volume) => !listed.includes(volume)))
+  const all = listed.length > 0 ? await withoutRepeats([...volumes, ...(await readable(found.volumes))]) : [];
+  for (const { name } of all.filter((volume) => !listed.includes(volume)))
     notes.push(
       about('volume', name).warning(
         'NotListed',

@@ -1,12 +1,17 @@
-import { readFileSync, rmSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, it } from 'vitest';
+import { checkNodeCertificate } from '../../../src/agent/doctor/servers.js';
 import { checkSettings } from '../../../src/agent/doctor/settings.js';
 import { checkUnits } from '../../../src/agent/doctor/units.js';
 import { checkVersions } from '../../../src/agent/doctor/versions.js';
 import { loadNodeSettings } from '../../../src/agent/host/settings.js';
+import { x509 } from '../../../src/common/crypto/certificate-builder.js';
+import { NODE_DOMAIN } from '../../../src/protocol/node-certificate.js';
 import { runCommand } from '../../../src/volume/runner.js';
+import { certificate, DAY } from '../../client/certificates.js';
 import { describeNeeding, ROOT } from '../../support/needs.js';
+import { scratchFolder } from '../../support/scratch.js';
 import { systemdRoot } from '../../support/systemd-root.js';
 
 const NEEDS = { socket: true, earlyCard: false, pcscd: true, zfs: false, open: true };
@@ -116,4 +121,16 @@ it('misses only the programs that the volumes need', async () => {
   expect(troubles(await checkVersions({ luks: false, zfs: true }, absent))).toEqual([
     'failed zfs ProgramMissing',
   ]);
+});
+
+it('warns once the node certificate has ended', async () => {
+  const name = new x509.SubjectAlternativeNameExtension([{ type: 'dns', value: `a.${NODE_DOMAIN}` }]);
+  const { pem, key } = await certificate({ to: 1, extensions: [name] });
+  const path = join(scratchFolder(), 'node.pem');
+  writeFileSync(path, pem + key.export({ type: 'pkcs8', format: 'pem' }));
+  expect(await checkNodeCertificate(path, Date.now())).toMatchObject({ state: 'ok' });
+  expect(await checkNodeCertificate(path, Date.now() + 2 * DAY)).toMatchObject({
+    state: 'warning',
+    code: 'Expired',
+  });
 });
