@@ -49,6 +49,8 @@ export interface Reply {
   headers: IncomingHttpHeaders;
   /** Start reading it at once: the connection is released when the loop ends. Throws AttemptFailure. */
   body: AsyncIterable<Buffer>;
+  /** When the first certificate in the server's chain ends. Undefined without TLS. */
+  trustedUntil?: number | undefined;
 }
 
 /** A bare host means https. The text is quoted only when it cannot hold a password. */
@@ -118,6 +120,7 @@ export class Endpoint {
     };
     const { response, stream } = await this.#open(request, stop.signal).catch(fail);
     this.#heard(response);
+    const trustedUntil = this.#agent.https.trustedUntil(response.socket);
 
     async function* body(): AsyncGenerator<Buffer> {
       try {
@@ -132,7 +135,7 @@ export class Endpoint {
         stream.destroy();
       }
     }
-    return { status: response.statusCode ?? 0, headers: response.headers, body: body() };
+    return { status: response.statusCode ?? 0, headers: response.headers, body: body(), trustedUntil };
   }
 
   async #open(

@@ -73,7 +73,11 @@ export class VerifiedAgent extends Agent {
    * good one; whoever holds its key must then get only signatures that are as stale as the certificate.
    */
   vouchesFor(socket: object, time: number): boolean {
-    return time <= (this.#expiries.get(socket) ?? -Infinity);
+    return time <= (this.trustedUntil(socket) ?? -Infinity);
+  }
+
+  trustedUntil(socket: object): number | undefined {
+    return this.#expiries.get(socket);
   }
 
   override createConnection(

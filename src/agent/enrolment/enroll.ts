@@ -36,6 +36,8 @@ export interface EnrollOptions {
   confirm(question: string): Promise<void>;
   /** The node's enrolled volumes. They are only read, to find whether the node is ahead of the server. */
   others?: Volume[] | undefined;
+  /** Runs last, while kbmd cannot yet open the volumes. Returns whether it changed anything. */
+  finish?: (() => Promise<boolean>) | undefined;
 }
 
 interface Plan {
@@ -242,6 +244,7 @@ export async function enroll(
       );
       changed ||= isNew;
     }
+    if (await options.finish?.()) changed = true;
     return { guid: session.converger.card.guid, changed };
   });
 }

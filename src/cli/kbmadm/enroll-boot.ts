@@ -17,17 +17,13 @@ export async function planLine(name: string | undefined, volumes: Volume[]): Pro
   return name === undefined ? undefined : planCrypttabLine(thisHost().crypttab, name, volumes);
 }
 
-/** The lock keeps two enrolments from losing one another's lines. */
-export async function writeLine(
-  { context }: Node,
-  plan: LinePlan,
-): Promise<{ name: string; changed: boolean }> {
-  const line = await context.lock(() => writeCrypttabLine(plan, thisHost().run));
+export async function writeLine(plan: LinePlan): Promise<boolean> {
+  const line = await writeCrypttabLine(plan, thisHost().run);
   const where = `the line "${line.name}" in ${plan.crypttab.path}`;
   tell(line.changed ? `Wrote ${where}` : `The volume has ${where} already`);
   if (line.name !== plan.name)
     tell(`The line keeps its name, which fstab may use, and is not called "${plan.name}".`);
-  return line;
+  return line.changed;
 }
 
 export async function tellWhatIsLeft({ settings }: Node, enrolled: Volume[]): Promise<Finding[]> {

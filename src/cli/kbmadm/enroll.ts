@@ -11,6 +11,7 @@ import { print, printJson, tell } from '../shared/output.js';
 import { askSecretBytes, confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
 import { type GlobalFlags, type Node, openNode } from './context.js';
+import { crypttabOption, planLine, tellWhatIsLeft, writeLine } from './enroll-boot.js';
 
 /** cryptsetup's own limit. */
 const MAX_KEY_FILE_BYTES = 8 * 1024 * 1024;
@@ -50,7 +51,8 @@ async function createZpool(
   const others = await enrolledVolumes(node);
   const done = await enrollNew(node.context, pool, (sealed) => createPool(args, sealed), others);
   warnIfUnlisted(node, [pool]);
-  if (flags.json) printJson({ ...done, volumes: [pool.name] });
+  const left = await tellWhatIsLeft(node, [pool]);
+  if (flags.json) printJson({ ...done, volumes: [pool.name], left });
 }
 
 export function enrollCommands(parser: Argv<GlobalFlags>): void {
@@ -91,6 +93,7 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
           conflicts: 'key-file',
           describe: 'As --format, but destroy even a volume that is enrolled',
         })
+        .option('crypttab', crypttabOption)
         .option('yes', yesOption)
         .option('json', jsonOption)
         .example('$0 enroll /dev/sdb /dev/sdc --format', 'Encrypt two blank disks')
@@ -98,6 +101,7 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
     async (flags) => {
       const node = await openNode(flags);
       const volumes = await node.volumes(flags.volumes);
+      const line = await planLine(flags.crypttab, volumes);
       const keyFile =
         flags['key-file'] === undefined ? undefined : await readInput(flags['key-file'], MAX_KEY_FILE_BYTES);
       const done = await enroll(node.context, volumes, {
@@ -106,9 +110,11 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         existingKey: async (volume) => keyFile ?? (await askPassphraseOf(volume)),
         confirm: (question) => confirm(question, flags.yes),
         others: await enrolledVolumes(node),
+        finish: line && (() => writeLine(line)),
       });
       warnIfUnlisted(node, volumes);
-      if (flags.json) printJson({ ...done, volumes: volumes.map(({ name }) => name) });
+      const left = await tellWhatIsLeft(node, volumes);
+      if (flags.json) printJson({ ...done, volumes: volumes.map(({ name }) => name), left });
     },
   );
 

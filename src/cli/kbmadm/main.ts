@@ -4,6 +4,7 @@ import { nodeOptions } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
 import { cardCommands } from './card.js';
 import { certCommand } from './cert.js';
+import { doctorCommand } from './doctor.js';
 import { eboxCommands } from './ebox.js';
 import { enrollCommands } from './enroll.js';
 import { joinCommand } from './join.js';
@@ -20,6 +21,7 @@ const COMMANDS = [
   enrollCommands,
   unlockCommand,
   statusCommand,
+  doctorCommand,
   lifecycleCommands,
   removalCommands,
   certCommand,
