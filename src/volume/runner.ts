@@ -1,5 +1,7 @@
 import { spawn, type StdioOptions } from 'node:child_process';
-import { type FileHandle, mkdtemp, open, rm } from 'node:fs/promises';
+import { closeSync, openSync } from 'node:fs';
+import { mkdtemp, rm } from 'node:fs/promises';
+import { Socket } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
@@ -101,29 +103,38 @@ function execute(
   });
 }
 
+async function makeFifo(path: string): Promise<void> {
+  const made = await execute({ program: 'mkfifo', args: ['-m', '600', path] }, TIME_LIMIT_MS);
+  if (made.code !== 0) throw commandFailure('make a pipe', made);
+}
+
 /** Node's own pipes are sockets, which /dev/fd cannot reopen. A FIFO can be, and this one has no name left when it is filled. */
-async function openPipe(): Promise<FileHandle> {
+async function openPipe(data: Buffer): Promise<{ fd: number; close(): void }> {
   // Early in a boot only /run is writable.
   const folder = await mkdtemp(join(tmpdir(), 'kbm-')).catch(() => mkdtemp('/run/kbm-'));
+  const path = join(folder, 'pipe');
+  let fd: number;
   try {
-    const path = join(folder, 'pipe');
-    const made = await execute({ program: 'mkfifo', args: ['-m', '600', path] }, TIME_LIMIT_MS);
-    if (made.code !== 0) throw commandFailure('make a pipe', made);
-    return await open(path, 'r+');
+    // A reader that wants nothing waits for the end, which only a plain file gives it.
+    if (data.length > 0) await makeFifo(path);
+    fd = openSync(path, 'a+');
   } finally {
     await rm(folder, { recursive: true, force: true });
   }
+  if (data.length === 0) return { fd, close: () => closeSync(fd) };
+  // It holds 64 KiB, so the rest is written while the program reads.
+  const writer = new Socket({ fd, readable: false }).on('error', () => undefined);
+  writer.write(data);
+  return { fd, close: () => writer.destroy() };
 }
 
 export function createRunner(timeLimit = TIME_LIMIT_MS): CommandRunner {
   return async (command) => {
-    if (!command.piped) return execute(command, timeLimit);
-    const pipe = await openPipe();
+    const pipe = command.piped && (await openPipe(command.piped));
     try {
-      await pipe.write(command.piped);
-      return await execute(command, timeLimit, pipe.fd);
+      return await execute(command, timeLimit, pipe?.fd);
     } finally {
-      await pipe.close();
+      pipe?.close();
     }
   };
 }

@@ -39,15 +39,22 @@ export function restoreImage(path, saved, size = IMAGE_BYTES) {
 const formatted = new Map();
 
 /** A LUKS2 image with PASSPHRASE in slot 0. Images with the same luksFormat `options` are copies of one another. */
-export function luksImage(options = []) {
-  const key = options.join(' ');
+export function luksImage(options = [], { detached = false } = {}) {
+  const key = [...options, detached].join(' ');
   if (!formatted.has(key)) {
     const path = imageFile();
-    cryptsetup(['luksFormat', '--type=luks2', ...CHEAP_KDF, ...options, '--key-file=-', path], PASSPHRASE);
+    const devices = detached ? [`--header=${path}`, imageFile()] : [path];
+    cryptsetup(
+      ['luksFormat', '--type=luks2', ...CHEAP_KDF, ...options, '--key-file=-', ...devices],
+      PASSPHRASE,
+    );
     formatted.set(key, saveImage(path));
   }
   return imageFile(formatted.get(key));
 }
+
+/** A header with PASSPHRASE in slot 0, whose data begins at the start of some other device. */
+export const detachedHeader = () => luksImage([], { detached: true });
 
 /** The header's JSON, as cryptsetup reads it. */
 export const luksMetadata = (path) => JSON.parse(cryptsetup(['luksDump', '--dump-json-metadata', path]));

@@ -1,10 +1,26 @@
-import { type CrypttabEntry, findCrypttabEntry, readCrypttab } from '../../volume/luks/crypttab.js';
+import {
+  type CrypttabEntry,
+  devicePathOf,
+  findCrypttabEntry,
+  KEY_SOCKET,
+  readCrypttab,
+} from '../../volume/luks/crypttab.js';
 import { readHeader } from '../../volume/luks/header.js';
-import { resolveVolume } from '../../volume/resolve.js';
-import type { Volume } from '../../volume/volume.js';
+import { LuksVolume } from '../../volume/luks/luks-volume.js';
+import { checkLink } from '../../volume/luks/place.js';
+import { crypttabPath } from '../../volume/luks/system.js';
+import { runCommand } from '../../volume/runner.js';
+import type { Volume, VolumeState } from '../../volume/volume.js';
 
-/** Where systemd/kbmd.socket listens, and so what crypttab gives as the key file. */
-export const KEY_SOCKET = '/run/kbm/key.sock';
+export { KEY_SOCKET };
+
+/** systemd opens whatever the line's link points at. A snapshot's ebox would give it the key to yesterday's data. */
+class ListedVolume extends LuksVolume {
+  override async inspect(): Promise<VolumeState> {
+    await checkLink(this.device, this.system);
+    return super.inspect();
+  }
+}
 
 /** A volume that systemd opens, under the name that crypttab gives it. */
 export interface BootVolume {
@@ -14,21 +30,26 @@ export interface BootVolume {
 
 /** Read afresh each time, so that an edit needs no restart. */
 export class Crypttab {
-  constructor(readonly path = '/etc/crypttab') {}
+  constructor(
+    readonly path = crypttabPath(),
+    private readonly run = runCommand,
+    private readonly sysfs = '/sys',
+  ) {}
 
   /** The volumes whose key systemd asks us for. */
   async volumes(): Promise<BootVolume[]> {
+    const paths = { crypttab: this.path, sysfs: this.sysfs };
     return (await readCrypttab(this.path))
       .filter(({ keyFile }) => keyFile === KEY_SOCKET)
-      .map(({ name, device }) => ({ name, volume: resolveVolume(`luks:${device}`) }));
+      .map((entry) => ({ name: entry.name, volume: new ListedVolume(devicePathOf(entry), this.run, paths) }));
   }
 
   /** The volume's line, whatever its key file. */
   async entryFor(volume: Volume): Promise<CrypttabEntry | undefined> {
     const device = /^luks:([^]+)/.exec(volume.name)?.[1];
     if (device === undefined) return undefined;
-    // What cannot be read cannot be opened either, and the attempt says why.
+    // A disk that is missing, or whose header is detached, still has its line.
     const header = await readHeader(device).catch(() => undefined);
-    return header && findCrypttabEntry(device, header.uuid, this.path);
+    return findCrypttabEntry(device, header?.uuid, this.path);
   }
 }

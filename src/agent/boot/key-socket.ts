@@ -132,7 +132,8 @@ export class KeySocket {
           { volume: volume.name, mapping: name },
           `left to the passphrase: ${explain(error)}`,
         );
-      mayRetry = hasCode(error, 'BootTimeout');
+      // A link may yet move from a copy to the volume.
+      mayRetry = hasCode(error, 'BootTimeout', 'AmbiguousVolume', 'OnlyCopies');
     }
     this.#waitingFor = undefined;
     socket.destroySoon();

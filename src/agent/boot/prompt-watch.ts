@@ -42,7 +42,7 @@ export async function watchPrompt(
   for (let wasOpen = false; ; ) {
     await context.clock.sleep(CHECK_MS, context.signal);
     if (!(await isStarting())) return false;
-    const isOpen = await volume.isOpen();
+    const isOpen = await volume.isOpen().catch(() => false);
     // Open at two checks in a row, or it may be systemd itself that has just opened it.
     if (isOpen ? wasOpen : mayRetry && (await isKeyInReach(context, volume))) break;
     wasOpen = isOpen;

@@ -2,7 +2,7 @@ import { printable } from '../../common/text.js';
 import { type CommandRunner, commandFailure } from '../runner.js';
 import type { VolumeState } from '../volume.js';
 import { measure, type ReadAt, readDevice } from './device.js';
-import { PRIMARY_MAGIC } from './header.js';
+import { isLuks1, PRIMARY_MAGIC } from './header.js';
 
 const MIB = 1024 * 1024;
 /** Read in full at each end, so all of a device of up to twice this. */
@@ -41,9 +41,10 @@ async function findSignature(path: string, run: CommandRunner): Promise<string |
 }
 
 async function describeLuks(readAt: ReadAt): Promise<string | undefined> {
-  const start = await readAt(0, 8);
-  if (!start.subarray(0, 6).equals(PRIMARY_MAGIC)) return undefined;
-  return start[7] === 1 ? 'a LUKS1 volume, not LUKS2 (see cryptsetup convert)' : 'a damaged LUKS2 header';
+  if (!(await readAt(0, PRIMARY_MAGIC.length)).equals(PRIMARY_MAGIC)) return undefined;
+  return (await isLuks1(readAt))
+    ? 'a LUKS1 volume, not LUKS2 (see cryptsetup convert)'
+    : 'a damaged LUKS2 header';
 }
 
 /** For a device with no LUKS2 header. Data with no signature, such as plain dm-crypt, is still somebody's data. */

@@ -1,7 +1,11 @@
-import { realpath } from 'node:fs/promises';
+import { resolve } from 'node:path';
 import { hasCode } from '../../common/errors.js';
 import { readText } from '../../common/files.js';
 import type { Mapping } from './cryptsetup.js';
+import { isSameDevice } from './device.js';
+
+/** Where systemd/kbmd.socket listens, and so what crypttab gives as the key file. */
+export const KEY_SOCKET = '/run/kbm/key.sock';
 
 export interface CrypttabEntry {
   name: string;
@@ -58,28 +62,40 @@ export async function readCrypttab(path: string): Promise<CrypttabEntry[]> {
   }
 }
 
-/** The line that names the device, by whatever path. `uuid` is its header's. */
-export async function findCrypttabEntry(
-  device: string,
-  uuid: string,
-  crypttab: string,
-): Promise<CrypttabEntry | undefined> {
-  const real = await realpath(device);
-  for (const entry of await readCrypttab(crypttab)) {
-    const path = taggedDevicePath(entry.device) ?? entry.device;
-    // Where udev has made no link, as for an image, the header's own UUID decides.
-    const matches = await realpath(path).then(
-      (target) => target === real,
-      () => path === taggedDevicePath(`UUID=${uuid}`),
-    );
-    if (matches) return entry;
-  }
-  return undefined;
+/** The link by UUID or label that a device is named by, if it is. Several devices can have a claim to one. */
+export function tagLinkOf(spec: string): string | undefined {
+  const link = /\/disk\/by-(part)?(uuid|label)\/[^/]+$/.exec(spec)?.[0];
+  return taggedDevicePath(spec) ?? (link && `/dev${link}`);
 }
 
-/** The name and flags that the system itself would give the device. */
-export async function chooseMapping(device: string, uuid: string, crypttab: string): Promise<Mapping> {
-  const entry = await findCrypttabEntry(device, uuid, crypttab);
-  if (!entry) return { name: `luks-${uuid}`, flags: [] };
-  return { name: entry.name, flags: entry.options.flatMap((option) => FLAGS.get(option) ?? []) };
+export const devicePathOf = ({ device }: CrypttabEntry) => taggedDevicePath(device) ?? resolve(device);
+
+/** The value of `header=`. */
+export const headerOf = ({ options }: CrypttabEntry) =>
+  options.flatMap((option) => /^header=([^]*)/.exec(option)?.[1] ?? []).at(-1);
+
+/** Whether the line's device, or its detached header, is now the one at `path`. */
+export async function namesDevice(entry: CrypttabEntry, path: string, sysfs: string): Promise<boolean> {
+  const header = headerOf(entry);
+  if (header !== undefined && (await isSameDevice(header, path, sysfs))) return true;
+  return isSameDevice(devicePathOf(entry), path, sysfs);
+}
+
+/** The line that names the device, by whatever path. `uuid` is its header's, if that can be read. */
+export async function findCrypttabEntry(
+  device: string,
+  uuid: string | undefined,
+  crypttab: string,
+): Promise<CrypttabEntry | undefined> {
+  const entries = await readCrypttab(crypttab);
+  const hasLink = (entry: CrypttabEntry) => tagLinkOf(entry.device) !== undefined;
+  for (const entry of [...entries.filter((each) => !hasLink(each)), ...entries.filter(hasLink)])
+    if (await namesDevice(entry, device, '/sys')) return entry;
+  // udev makes no link for an image, and may have given this one to a copy.
+  const byUuid = taggedDevicePath(`UUID=${uuid ?? ''}`);
+  return entries.find((entry) => hasLink(entry) && tagLinkOf(entry.device) === byUuid);
+}
+
+export function mappingOf({ name, options }: CrypttabEntry): Mapping {
+  return { name, flags: options.flatMap((option) => FLAGS.get(option) ?? []) };
 }

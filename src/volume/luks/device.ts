@@ -56,13 +56,19 @@ export async function measure(readAt: ReadAt): Promise<number> {
   return low;
 }
 
-const list = (folder: string) => readdir(folder).catch((): string[] => []);
-const attribute = async (...parts: string[]) =>
+export const exists = (path: string) =>
+  stat(path).then(
+    () => true,
+    (error: unknown) => !hasCode(error, 'ENOENT', 'ENOTDIR'),
+  );
+export const list = (folder: string) => readdir(folder).catch((): string[] => []);
+export const attribute = async (...parts: string[]) =>
   (await readFile(join(...parts), 'utf8').catch(() => '')).trim();
 
 /** The sysfs folders of a block device, or of the loop devices over an image. */
-async function kernelDevices(path: string, sysfs: string): Promise<string[]> {
-  const status = await stat(path, { bigint: true });
+export async function kernelDevices(path: string, sysfs: string): Promise<string[]> {
+  const status = await stat(path, { bigint: true }).catch(() => undefined);
+  if (!status) return [];
   if (status.isBlockDevice()) {
     const major = (status.rdev >> 8n) & 0xfffn;
     const minor = (status.rdev & 0xffn) | ((status.rdev >> 12n) & 0xffffff00n);

@@ -23,6 +23,8 @@ export interface Header {
   size: number;
   freeJsonBytes: number;
   slotsAreaSize: number;
+  /** Its data starts at offset 0, so on another device. */
+  isDetached: boolean;
   /** Features that stop cryptsetup from changing the header, such as an unfinished re-encryption. */
   requirements: string[];
 }
@@ -74,6 +76,7 @@ function parseCopy(copy: Buffer): Header | undefined {
     size: copy.length,
     freeJsonBytes: copy.length - BINARY_BYTES - Buffer.byteLength(json) - 1,
     slotsAreaSize: numberOf(config.keyslots_size),
+    isDetached: numbered(metadata.segments).some(([, segment]) => numberOf(segment.offset) === 0),
     requirements: strings(record(config.requirements).mandatory),
   };
 }
@@ -99,6 +102,10 @@ async function readCopy(readAt: ReadAt, offset: number) {
   const copy = await readAt(offset, size);
   const header = copy.length === size && checksumHolds(copy) ? parseCopy(copy) : undefined;
   return header && { header, sequence: copy.readBigUInt64BE(16) };
+}
+
+export async function isLuks1(readAt: ReadAt): Promise<boolean> {
+  return (await readAt(0, 8)).equals(Buffer.concat([PRIMARY_MAGIC, Buffer.of(0, 1)]));
 }
 
 /** The newer of the intact copies, as cryptsetup chooses. A cut in the middle of a write tears at most one. */

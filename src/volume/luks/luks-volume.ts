@@ -4,10 +4,11 @@ import type { CommandRunner } from '../runner.js';
 import { decodeEboxes } from '../stored-eboxes.js';
 import type { SealedKey, Volume, VolumeState } from '../volume.js';
 import { describeContents } from './contents.js';
-import { Cryptsetup, type Entry, type Mapping } from './cryptsetup.js';
-import { chooseMapping } from './crypttab.js';
+import { Cryptsetup, type Entry, type Mapping, type Place } from './cryptsetup.js';
 import { isInUse, isMapped, isSameDevice, measure, readDevice } from './device.js';
-import { readHeader } from './header.js';
+import { type Header, readHeader } from './header.js';
+import { chooseMapping, locate } from './place.js';
+import { type System, type SystemPaths, systemOf } from './system.js';
 import { checkFormatRoom, checkHeaderRoom, freeSlotId, freeTokenId } from './room.js';
 import {
   checkWritable,
@@ -20,17 +21,11 @@ import {
   type Token,
 } from './header-tokens.js';
 
-export interface SystemPaths {
-  crypttab?: string;
-  sysfs?: string;
-}
-
 /** AES-128 and AES-256 in XTS mode. */
 const VOLUME_KEY_BYTES = [32, 64];
 
 /** The ways a key might get in, cheapest first: other people's slots cost seconds of Argon2 each. */
 function entriesFor(layout: Layout, key: Buffer): Entry[] {
-  if (key.length === 0) return [];
   const { header, active, staged, retired, pivyEboxes } = layout;
   // During a re-encryption the key has to open two slots, one for each volume key.
   if (header.requirements.length > 0) return ['any-slot'];
@@ -49,27 +44,30 @@ export class LuksVolume implements Volume {
   readonly name: string;
   readonly canChangeKey = true;
   readonly keepsOldEboxes = false;
+  protected readonly system: System;
   private readonly cryptsetup: Cryptsetup;
-  private readonly system: Required<SystemPaths>;
+  private found: Place | undefined;
 
   /** `device` is an absolute path, so that no program can take it for an option. */
   constructor(
-    private readonly device: string,
-    private readonly run: CommandRunner,
-    system: SystemPaths = {},
+    protected readonly device: string,
+    run: CommandRunner,
+    paths: SystemPaths = {},
   ) {
     this.name = `luks:${device}`;
-    this.cryptsetup = new Cryptsetup(device, run);
-    this.system = { crypttab: '/etc/crypttab', sysfs: '/sys', ...system };
+    this.cryptsetup = new Cryptsetup(() => this.place(), run);
+    this.system = systemOf(run, paths);
   }
 
-  isSameAs(other: LuksVolume): Promise<boolean> {
-    return isSameDevice(this.device, other.device, this.system.sysfs);
+  async isSameAs(other: LuksVolume): Promise<boolean> {
+    const dataOf = async (volume: LuksVolume) =>
+      (await volume.place().catch(() => undefined))?.data ?? volume.device;
+    return isSameDevice(await dataOf(this), await dataOf(other), this.system.sysfs);
   }
 
   async inspect(): Promise<VolumeState> {
-    const header = await readHeader(this.device);
-    if (!header) return describeContents(this.device, this.run);
+    const header = await this.readHeader();
+    if (!header) return describeContents((await this.place()).header, this.system.run);
     if (isUnfinishedFormat(header))
       return { contents: 'blank', description: 'an unfinished format', foreign: [], untidy: false };
     const layout = readLayout(this.name, header);
@@ -88,14 +86,22 @@ export class LuksVolume implements Volume {
   }
 
   async isOpen(): Promise<boolean> {
-    const header = await readHeader(this.device);
-    return header !== undefined && isMapped(this.device, header.uuid, this.system.sysfs);
+    const header = await this.readHeader();
+    return header !== undefined && isMapped((await this.place()).data, header.uuid, this.system.sysfs);
   }
 
   async open(key: Buffer): Promise<void> {
     if (await this.isOpen()) return;
-    const layout = await this.layout();
-    const mapping = await chooseMapping(this.device, layout.header.uuid, this.system.crypttab);
+    const [layout, place] = [await this.layout(), await this.place()];
+    if (layout.header.isDetached && place.data === place.header)
+      throw new KbmError(
+        'DetachedHeader',
+        `${this.name} is a detached header, and nothing says where its data is`,
+        {
+          hint: `Give the data device a line in ${this.system.crypttab}, with the option header=${place.header}`,
+        },
+      );
+    const mapping = await chooseMapping(place, layout.header.uuid, this.system);
     if ((await this.findEntry(key, entriesFor(layout, key), mapping)) === undefined)
       throw wrongKey(this.name);
   }
@@ -109,16 +115,23 @@ export class LuksVolume implements Volume {
 
   async checkRoom(eboxBytes: number): Promise<void> {
     const layout = await this.findLayout();
-    if (layout) checkHeaderRoom(this.name, layout, eboxBytes);
-    else await this.checkFormat(eboxBytes);
+    if (!layout) return this.checkFormat(eboxBytes);
+    checkHeaderRoom(this.name, layout, eboxBytes);
+    await this.cryptsetup.checkVersion();
   }
 
   async checkFormat(eboxBytes: number): Promise<void> {
-    checkFormatRoom(this.name, await readDevice(this.device, measure), eboxBytes);
-    if (await isInUse(this.device, this.system.sysfs))
+    const { data, header } = await this.place();
+    if (header !== data)
+      throw new KbmError('DetachedHeader', `${data} has its header at ${header}, and kbm formats neither`, {
+        hint: `Enrol it without --format. To start afresh, run cryptsetup luksFormat --header first, or take its line out of ${this.system.crypttab}.`,
+      });
+    checkFormatRoom(this.name, await readDevice(data, measure), eboxBytes);
+    if (await isInUse(data, this.system.sysfs))
       throw new KbmError('VolumeBusy', `${this.name} is in use`, {
         hint: 'Unmount or close it first; lsblk shows what holds it.',
       });
+    await this.cryptsetup.checkVersion();
   }
 
   async format({ ebox, key }: SealedKey): Promise<void> {
@@ -220,8 +233,20 @@ export class LuksVolume implements Volume {
     }
   }
 
+  /** Kept once a header is found there, so that a link which moves cannot divide one job's writes between two devices. */
+  protected async place(): Promise<Place> {
+    return this.found ?? locate(this.device, this.system);
+  }
+
+  private async readHeader(): Promise<Header | undefined> {
+    const place = await this.place();
+    const header = await readHeader(place.header);
+    if (header) this.found = place;
+    return header;
+  }
+
   private async findLayout(): Promise<Layout | undefined> {
-    const header = await readHeader(this.device);
+    const header = await this.readHeader();
     return header && !isUnfinishedFormat(header) ? readLayout(this.name, header) : undefined;
   }
 

@@ -1,3 +1,4 @@
+import { writeFileSync } from 'node:fs';
 import { expect, it } from 'vitest';
 import { resolveVolume } from '../../../src/volume/resolve.js';
 import { runCommand } from '../../../src/volume/runner.js';
@@ -70,11 +71,44 @@ describeNeeding(['cryptsetup', 'blkid'], 'LUKS2 key slots and tokens', () => {
         expect(argv).not.toContain(key.toString(encoding));
   });
 
-  it('enrols with a key file longer than a pipe holds', async () => {
-    const [path, long] = [luksImage(), Buffer.alloc(300_001, 'key\n\0')];
-    addLuksSlot(path, 1, long);
-    await enrol(resolveVolume(path), long, FIRST);
+  it.each([
+    ['8 MiB, with NULs and line feeds', Buffer.alloc(8 * 1024 * 1024, 'key\n\0')],
+    ['one line feed', Buffer.from('\n')],
+    ['Latin-1 text', Buffer.from('na\xefve', 'latin1')],
+    ['nothing', Buffer.alloc(0)],
+  ])('enrols with a key of %s, in a slot that cryptsetup is told to ignore', async (_, key) => {
+    const path = luksImage();
+    writeFileSync(`${path}.key`, key);
+    cryptsetup(['luksAddKey', ...CHEAP_KDF, '--key-file=-', path, `${path}.key`], PASSPHRASE);
+    cryptsetup(['config', '--priority=ignore', '--key-slot=1', path]);
+    const volume = resolveVolume(path);
+    expect(await volume.accepts(key.length > 0 ? key.subarray(0, -1) : Buffer.from('\n'))).toBe(false);
+    await enrol(volume, key, FIRST);
     expect(luksAccepts(path, FIRST.key)).toBe(true);
+  });
+
+  it.each(['2.4.3', '2.5.0'])('writes nothing with cryptsetup %s, and still tests keys', async (version) => {
+    const [path, blank] = [luksImage(), imageFile()];
+    await enrol(resolveVolume(path), PASSPHRASE, FIRST);
+    await resolveVolume(path).stage(SECOND.ebox, FIRST.key);
+    const run = recordingRunner(async (command) =>
+      command.args[0] === '--version'
+        ? { code: 0, stdout: `cryptsetup ${version}\n`, stderr: '' }
+        : runCommand(command),
+    );
+    const [volume, fresh] = [resolveVolume(path, run), resolveVolume(blank, run)];
+    for (const job of [
+      () => fresh.checkFormat(1000),
+      () => fresh.format(FIRST),
+      () => volume.checkRoom(1000),
+      () => volume.stage(THIRD.ebox, FIRST.key),
+      () => volume.activate(FIRST.key, SECOND.key),
+      () => volume.unstage(FIRST.key),
+      () => volume.forget(),
+    ])
+      await refused(job(), 'ProgramTooOld', new RegExp(`^cryptsetup ${version} `));
+    expect(run.commands.filter(({ writes }) => writes)).toEqual([]);
+    expect(await volume.accepts(FIRST.key)).toBe(true);
   });
 
   it.each([
@@ -119,11 +153,7 @@ describeNeeding(['cryptsetup', 'blkid'], 'LUKS2 key slots and tokens', () => {
     const path = luksImage();
     await enrol(resolveVolume(path), PASSPHRASE, FIRST);
     const garbling = (command) =>
-      runCommand(
-        command.args[0] === 'luksAddKey'
-          ? { ...command, input: Buffer.concat([FIRST.key, THIRD.key]) }
-          : command,
-      );
+      runCommand(command.args[0] === 'luksAddKey' ? { ...command, input: THIRD.key } : command);
     await refused(enrol(resolveVolume(path, garbling), FIRST.key, SECOND), 'WrongKey', /new key/);
     expect((await resolveVolume(path).inspect()).active).toEqual(FIRST.ebox);
     expect(luksAccepts(path, FIRST.key)).toBe(true);
