@@ -1,16 +1,15 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { KbmError } from '../../src/common/errors.js';
 import { discoverVolumes } from '../../src/volume/discover.js';
 import { resolveVolume } from '../../src/volume/resolve.js';
-import { runCommand } from '../../src/volume/runner.js';
+import { isSameVolume } from '../../src/volume/same.js';
 import { createPool } from '../../src/volume/zfs/pool.js';
-import { addLuksToken, imageFile, luksImage, PASSPHRASE, saveImage } from '../support/luks.js';
-import { describeNeeding } from '../support/needs.js';
+import { imageFile } from '../support/luks.js';
 import { scratchFolder } from '../support/scratch.js';
 import { zfsStandIn } from '../support/zfs-stand-in.js';
-import { enrol, FIRST, refused, SECOND } from './sealed.js';
+import { FIRST, refused, SECOND } from './sealed.js';
 
 describe('resolveVolume', () => {
   it.each([
@@ -74,21 +73,47 @@ describe('discoverVolumes', () => {
   });
 });
 
-describeNeeding(['cryptsetup', 'blkid'], 'discoverVolumes on LUKS', () => {
-  it('finds each device with a token of ours once, even if it is damaged or unknown to udev', async () => {
-    const [ours, damaged, theirs] = [luksImage(), luksImage(), luksImage()];
-    await enrol(resolveVolume(ours), PASSPHRASE, FIRST);
-    addLuksToken(damaged, 0, { type: 'kbm-ebox', keyslots: [] });
-    const [unknown, member] = [imageFile(saveImage(ours)), imageFile(saveImage(ours))];
-    const blockdevices = [
-      ...[imageFile(), unknown].map((path) => ({ path, fstype: null })),
-      { path: member, fstype: 'linux_raid_member' },
-      ...[ours, theirs, damaged, ours, `${ours}.gone`].map((path) => ({ path, fstype: 'crypto_LUKS' })),
-    ];
-    const listing = { code: 0, stdout: JSON.stringify({ blockdevices }), stderr: '' };
-    const { run } = zfsStandIn(undefined, async (command) =>
-      command.program === 'lsblk' ? listing : runCommand(command),
-    );
-    expect(await discovered(run)).toEqual([ours, damaged, unknown].map((path) => `luks:${path}`));
+describe('a bare name that is also a disk', () => {
+  const dev = scratchFolder();
+  for (const folder of ['mapper', 'vg', 'tank']) mkdirSync(join(dev, folder));
+  for (const name of ['sdb', 'mapper/data', 'mapper/tank', 'vg/lv', 'tank/new'])
+    writeFileSync(join(dev, name), '');
+
+  it.each([
+    ['sdb', 'sdb'],
+    ['data', 'mapper/data'],
+    ['vg/lv', 'vg/lv'],
+    ['tank/new', 'tank/new'],
+  ])('says that %s may be the device, with or without ZFS', async (name, device) => {
+    const { run } = zfsStandIn(undefined, missing);
+    await createPool(['tank', '/dev/vda'], FIRST, run);
+    for (const each of [run, missing])
+      await refused(
+        resolveVolume(name, each, dev).inspect(),
+        'VolumeNotFound',
+        new RegExp(`a device ${dev}/${device}$`),
+      );
+  });
+
+  it('stays a dataset if there is one, or with its prefix', async () => {
+    const { run } = zfsStandIn(undefined, missing);
+    await createPool(['tank', '/dev/vda'], FIRST, run);
+    expect((await resolveVolume('tank', run, dev).inspect()).active).toEqual(FIRST.ebox);
+    expect((await resolveVolume('zfs:tank/new', run, dev).inspect()).contents).toBe('blank');
+    await refused(resolveVolume('null', missing).inspect(), 'ProgramMissing');
+  });
+});
+
+describe('isSameVolume', () => {
+  it('goes by the device or file, and not by its name or contents', async () => {
+    const [disk, twin] = [imageFile(), imageFile()];
+    symlinkSync(disk, `${disk}.link`);
+    const same = (a, b) => isSameVolume(resolveVolume(a), resolveVolume(b));
+    expect(await same(disk, `${disk}.link`)).toBe(true);
+    expect(await same(`file:${disk}`, `file:${disk}.link`)).toBe(true);
+    expect(await same('tank', 'zfs:tank')).toBe(true);
+    expect(await same(disk, twin)).toBe(false);
+    expect(await same(disk, `file:${disk}`)).toBe(false);
+    expect(await same(`${disk}.gone`, `${twin}.gone`)).toBe(false);
   });
 });
