@@ -76,14 +76,19 @@ export async function mappingNames(device: BlockDevice, system: System): Promise
 export const isMember = ({ contentType, disk }: BlockDevice) =>
   [contentType, disk?.contentType].some((type) => /(raid|mpath)_member$/.test(type ?? ''));
 
+type LogicalVolumes = Record<string, unknown>[];
+
 /** Only LVM's metadata tells a thin snapshot from its origin. Without lvs the two are taken for clones. */
-async function thinOrigin(device: BlockDevice, system: System): Promise<string | undefined> {
+async function listLogicalVolumes({ run }: System): Promise<LogicalVolumes> {
   const args = ['--readonly', '--reportformat=json', '--options=lv_dm_path,vg_name,lv_name,origin'];
-  const result = await system.run({ program: 'lvs', args }).catch((error: unknown) => {
+  const result = await run({ program: 'lvs', args }).catch((error: unknown) => {
     if (!hasCode(error, 'ProgramMissing')) throw error;
   });
   const report = parseJson(result?.stdout || '{}', 'the output of lvs');
-  const volumes = records(report, 'report').flatMap((part) => records(part, 'lv'));
+  return records(report, 'report').flatMap((part) => records(part, 'lv'));
+}
+
+async function thinOrigin(device: BlockDevice, volumes: LogicalVolumes): Promise<string | undefined> {
   const own = volumes.find((lv) => lv.lv_dm_path === device.path);
   const origin = volumes.find((lv) => lv.vg_name === own?.vg_name && lv.lv_name === own?.origin);
   if (!origin) return undefined;
@@ -96,19 +101,30 @@ async function thinOrigin(device: BlockDevice, system: System): Promise<string |
   return hasOwnHeader ? undefined : path;
 }
 
-/** Completes "it is ..." for a snapshot, or for a part of another device. Undefined for a device in its own right. */
-export async function describeCopy(device: BlockDevice, system: System): Promise<string | undefined> {
+async function describeCopy(
+  device: BlockDevice,
+  system: System,
+  lvs: () => Promise<LogicalVolumes>,
+): Promise<string | undefined> {
   const { name, uuid } = await mapperFacts(device.kernelName, system);
   if (uuid.startsWith('LVM-') && (INNER_LV_UUID.test(uuid) || LEG_NAME.test(name)))
     return 'an inner part of an LVM volume';
   const whole = (await neighbours(device.kernelName, 'holders', system)).find((holder) => !isMapping(holder));
   if (whole) return `${whole.uuid.startsWith('mpath-') ? 'a path to' : 'a part of'} ${whole.path}`;
-  const ofDisk = device.disk && (await describeCopy(device.disk, system));
+  const ofDisk = device.disk && (await describeCopy(device.disk, system, lvs));
   if (ofDisk) return `a partition of ${ofDisk}`;
   if (isMember(device)) return 'a member of an array or multipath device that is not set up';
   const below = await neighbours(device.kernelName, 'slaves', system);
   // An origin lies on a snapshot's store too while the two merge, so the store has to be this device's own.
   if (below.some((each) => each.uuid === `${uuid}-cow`)) return 'an LVM snapshot';
-  const origin = below.some((each) => each.uuid.endsWith('-tpool')) && (await thinOrigin(device, system));
+  const origin =
+    below.some((each) => each.uuid.endsWith('-tpool')) && (await thinOrigin(device, await lvs()));
   return origin ? `a thin LVM snapshot of ${origin}` : undefined;
+}
+
+/** Completes "it is ..." for each snapshot, and each part of another device. Undefined for a device in its own right. */
+export function describeCopies(devices: BlockDevice[], system: System): Promise<(string | undefined)[]> {
+  let volumes: Promise<LogicalVolumes> | undefined;
+  const lvs = () => (volumes ??= listLogicalVolumes(system));
+  return Promise.all(devices.map((device) => describeCopy(device, system, lvs)));
 }

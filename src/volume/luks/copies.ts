@@ -1,6 +1,6 @@
 // Of the devices that show one LUKS header, which are volumes and which are copies.
 import { KbmError } from '../../common/errors.js';
-import { type BlockDevice, describeCopy, mappingNames } from './block-devices.js';
+import { type BlockDevice, describeCopies, mappingNames } from './block-devices.js';
 import { type CrypttabEntry, KEY_SOCKET, namesDevice, tagLinkOf } from './crypttab.js';
 import type { System } from './system.js';
 
@@ -24,8 +24,9 @@ export function isSharedLink(link: string | undefined, group: BlockDevice[]): bo
 
 async function gatherFacts(group: BlockDevice[], lines: CrypttabEntry[], system: System) {
   const unique = lines.filter((line) => !isSharedLink(tagLinkOf(line.device), group));
+  const descriptions = await describeCopies(group, system);
   return Promise.all(
-    group.map(async (device) => {
+    group.map(async (device, position) => {
       const naming = await Promise.all(unique.map((line) => namesDevice(line, device.path, system.sysfs)));
       const own = unique.filter((_, index) => naming[index]);
       return {
@@ -33,7 +34,7 @@ async function gatherFacts(group: BlockDevice[], lines: CrypttabEntry[], system:
         isListed: own.length > 0,
         isNamed: own.some(({ keyFile }) => keyFile === KEY_SOCKET),
         mappings: await mappingNames(device, system),
-        description: await describeCopy(device, system),
+        description: descriptions[position],
       };
     }),
   );

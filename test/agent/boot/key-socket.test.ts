@@ -69,10 +69,14 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
     const client = intercept(intercept(node.client, 'getCard', call), 'getPin', getPin);
     const usual = node.context({ clock, signal: stop.signal, api: async () => client });
     const cards = { readers: async () => (machine.hasNoCard ? [] : usual.cards.readers()) };
-    const volumes = names.map((name) => ({
-      name,
-      volume: intercept(resolveVolume(images[name]), 'isOpen', async () => machine.open.has(name)),
-    }));
+    const unlessMisled = async (answer) => {
+      if (machine.linkFault) throw new KbmError(machine.linkFault, 'the link leads to a copy');
+      return answer();
+    };
+    const volumes = names.map((name) => {
+      const volume = intercept(resolveVolume(images[name]), 'inspect', unlessMisled);
+      return { name, volume: intercept(volume, 'isOpen', () => unlessMisled(() => machine.open.has(name))) };
+    });
     const note = (...parts) => machine.logs.push(parts.at(-1));
     machine.socket = new KeySocket(
       { ...usual, cards },
@@ -168,6 +172,19 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
       await machine.checkPrompt();
       expect(machine.restarted).toEqual(['systemd-cryptsetup@c\\x2d1.service']);
       expect(machine.pins).toBe(0);
+    },
+  );
+
+  it.each(['AmbiguousVolume', 'OnlyCopies'])(
+    'gives no key after %s, and tries again once that is mended',
+    async (linkFault) => {
+      const machine = await boot(['a'], { linkFault });
+      expect(await machine.ask('a')).toEqual([NOTHING]);
+      await machine.checkPrompt();
+      expect([machine.restarted, machine.pins]).toEqual([[], 0]);
+      machine.linkFault = undefined;
+      await machine.checkPrompt();
+      expect(machine.restarted).toEqual(['systemd-cryptsetup@a.service']);
     },
   );
 
