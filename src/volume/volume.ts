@@ -45,7 +45,7 @@ export interface Volume {
   /** Whether `open` has nothing left to do. */
   isOpen(): Promise<boolean>;
   /** Maps the device, or loads the key and mounts. Throws WrongKey. Does nothing if it is open already. */
-  open(key: Buffer): Promise<void>;
+  open(key: Buffer, options?: { readOnly?: boolean | undefined }): Promise<void>;
   /** Where opening ends in mounts: `open` without them. */
   loadKey?(key: Buffer): Promise<void>;
   /** The mounts of all these volumes, once their keys are loaded, in one order. Gives the failures by volume name. */

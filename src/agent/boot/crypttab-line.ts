@@ -11,6 +11,7 @@ import {
   parseCrypttab,
   taggedDevicePath,
 } from '../../volume/luks/crypttab.js';
+import { attribute, kernelDevices } from '../../volume/luks/device.js';
 import { readHeader } from '../../volume/luks/header.js';
 import { resolveVolume } from '../../volume/resolve.js';
 import { type CommandRunner, commandFailure } from '../../volume/runner.js';
@@ -90,10 +91,19 @@ export async function planCrypttabLine(
   // A blank disk has no header, but may have a line by its path.
   const earlier = (await crypttab.entryFor(volume)) ?? (await findCrypttabEntry(device, '', crypttab.path));
   const plan = { crypttab, name, volume, device, earlier };
-  if (!earlier || taggedDevicePath(earlier.device)) await requireOwnUuid(plan);
+  const path = await ownPath(device);
+  if (earlier ? taggedDevicePath(earlier.device) : path === undefined) await requireOwnUuid(plan);
   if (!earlier) {
+    if ((await readHeader(device))?.isDetached)
+      throw new KbmError(
+        'DetachedHeader',
+        `${device} is a detached header, and nothing says where its data is`,
+        {
+          hint: `Leave out --crypttab, and write the data device's line by hand, with the key file ${KEY_SOCKET} and header=.`,
+        },
+      );
     requireFreeName(lines, plan);
-    if (/[\s\\]/.test(await deviceField(device, '')))
+    if (/[\s\\]/.test(path ?? ''))
       throw new KbmError('BadVolume', `crypttab cannot name ${device}`, {
         hint: 'Move the image to a path with no space or backslash.',
       });
@@ -110,9 +120,12 @@ export async function planCrypttabLine(
   return plan;
 }
 
-/** udev makes no link for the UUID of an image file, so systemd would wait for it for ever. */
-async function deviceField(device: string, uuid: string): Promise<string> {
-  return (await stat(device)).isFile() ? Buffer.from(device).toString('latin1') : `UUID=${uuid}`;
+/** udev makes no link for the UUID of an image file, and may give that of a logical volume to its snapshot. */
+async function ownPath(device: string): Promise<string | undefined> {
+  if ((await stat(device)).isFile()) return Buffer.from(device).toString('latin1');
+  const [folder = ''] = await kernelDevices(device, '/sys');
+  const isLogical = (await attribute(folder, 'dm/uuid')).startsWith('LVM-');
+  return isLogical ? `/dev/mapper/${await attribute(folder, 'dm/name')}` : undefined;
 }
 
 function mend(line: string, device: string | undefined): string {
@@ -145,7 +158,7 @@ export async function writeCrypttabLine(
   const own = current ?? earlier;
   const line = own && lines.find(({ entry }) => entry?.name === own.name && entry.device === own.device);
   if (current?.keyFile === KEY_SOCKET) return { name: current.name, changed: false };
-  const field = await deviceField(device, (await readHeader(device))?.uuid ?? '');
+  const field = (await ownPath(device)) ?? `UUID=${(await readHeader(device))?.uuid ?? ''}`;
   const before = lines.map(({ text }) => text).join('');
   let text: string;
   if (line)

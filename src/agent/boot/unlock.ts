@@ -9,7 +9,8 @@ export type UnlockResult = { volume: Volume } & (
 );
 
 /** Opens the volume, apart from its mounts. Those wait for `mountAll`, so that a later one cannot hide an earlier one. */
-export const beginOpening = (volume: Volume, key: Buffer) => volume.loadKey?.(key) ?? volume.open(key);
+export const beginOpening = (volume: Volume, key: Buffer, readOnly?: boolean) =>
+  volume.loadKey?.(key) ?? volume.open(key, { readOnly });
 
 /** Gives the failures by volume name. */
 export async function mountAll(volumes: Volume[]): Promise<Map<string, unknown>> {

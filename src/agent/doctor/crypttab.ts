@@ -4,7 +4,12 @@ import { realpath, stat } from 'node:fs/promises';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { readIfPresent } from '../../common/files.js';
 import { closestName } from '../../common/text.js';
-import { type CrypttabEntry, readCrypttab, taggedDevicePath } from '../../volume/luks/crypttab.js';
+import {
+  type CrypttabEntry,
+  devicePathOf,
+  readCrypttab,
+  taggedDevicePath,
+} from '../../volume/luks/crypttab.js';
 import { readHeader } from '../../volume/luks/header.js';
 import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, KEY_SOCKET } from '../boot/crypttab.js';
@@ -16,7 +21,6 @@ export const BAD_KEY_FILE = 'BadKeyFile';
 
 const RELOAD = "Then run 'systemctl daemon-reload'.";
 
-const pathOf = ({ device }: CrypttabEntry) => taggedDevicePath(device) ?? device;
 const has = ({ options }: CrypttabEntry, pattern: RegExp) => options.some((option) => pattern.test(option));
 const isNoauto = ({ options }: CrypttabEntry) => options.lastIndexOf('noauto') > options.lastIndexOf('auto');
 
@@ -41,7 +45,7 @@ async function willPrompt(entry: CrypttabEntry): Promise<boolean> {
   if (isNoauto(entry) || has(entry, /^(tpm2-|keyscript=|try-empty-password|headless)/)) return false;
   if (entry.keyFile !== undefined) return isKeyFileMissing(entry);
   if (['/etc', '/run'].some((top) => existsSync(`${top}/cryptsetup-keys.d/${entry.name}.key`))) return false;
-  const tokens = (await readHeader(pathOf(entry)).catch(() => undefined))?.tokens.values() ?? [];
+  const tokens = (await readHeader(devicePathOf(entry)).catch(() => undefined))?.tokens.values() ?? [];
   return ![...tokens].some(({ type }) => type === 'clevis' || type === 'systemd-tpm2');
 }
 
@@ -53,7 +57,7 @@ class Review {
 
   /** For a line that is, or is meant to be, kbm's. `volume` is the node's volume that it names, if any. */
   async line(entry: CrypttabEntry, volume?: Volume): Promise<Finding[]> {
-    const finding = about('crypttab', volume?.name ?? `luks:${pathOf(entry)}`);
+    const finding = about('crypttab', volume?.name ?? `luks:${devicePathOf(entry)}`);
     const { ok, warning, failed } = finding;
     const line = `the line "${entry.name}" of ${this.crypttab.path}`;
     const useSocket = `Make its third field ${KEY_SOCKET}. ${RELOAD}`;
@@ -160,7 +164,7 @@ class Review {
       return [
         (existsSync('/dev/disk') ? failed : warning)(
           'NoDeviceLink',
-          `${line} needs ${pathOf(entry)}, which does not exist`,
+          `${line} needs ${devicePathOf(entry)}, which does not exist`,
           "Name an image file by its path. For a disk, run 'udevadm trigger'.",
         ),
       ];
@@ -168,7 +172,7 @@ class Review {
   }
 
   async #twinOf(entry: CrypttabEntry): Promise<CrypttabEntry | undefined> {
-    const real = (each: CrypttabEntry) => realpath(pathOf(each)).catch(() => pathOf(each));
+    const real = (each: CrypttabEntry) => realpath(devicePathOf(each)).catch(() => devicePathOf(each));
     for (const other of this.entries)
       if (other.name !== entry.name && !isNoauto(other) && (await real(other)) === (await real(entry)))
         return other;
@@ -198,7 +202,7 @@ class Review {
     if (entry.keyFile === KEY_SOCKET || (await isMistyped(entry))) return this.line(entry);
     if (!(await willPrompt(entry))) return [];
     return [
-      about('crypttab', `luks:${pathOf(entry)}`).failed(
+      about('crypttab', `luks:${devicePathOf(entry)}`).failed(
         'OtherPrompt',
         `the line "${entry.name}" of ${this.crypttab.path} is not kbm's, and will ask for a passphrase`,
         "Have somebody at the console. Unless it holds the root file system, 'kbmadm enroll DEVICE --crypttab NAME' gives it to the card and keeps its data.",

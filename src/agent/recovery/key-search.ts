@@ -129,7 +129,7 @@ export class KeySearch {
     this.pending = this.pending.filter((other) => other !== each);
     this.recovered.push({ ...each, working });
     try {
-      if (!this.options.noOpen) await beginOpening(volume, working.key);
+      if (!this.options.noOpen) await beginOpening(volume, working.key, this.options.readOnly);
       this.context.progress(
         this.options.noOpen ? `Recovered the key of ${volume.name}` : `Opened ${volume.name}`,
       );

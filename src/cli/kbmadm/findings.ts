@@ -4,11 +4,7 @@ import type { Host } from '../../agent/doctor/doctor.js';
 import type { Finding } from '../../agent/doctor/finding.js';
 import { runCommand } from '../../volume/runner.js';
 
-/** The variable is the one that systemd itself reads. */
-export const thisHost = (): Host => ({
-  crypttab: new Crypttab(process.env.SYSTEMD_CRYPTTAB || undefined),
-  run: runCommand,
-});
+export const thisHost = (): Host => ({ crypttab: new Crypttab(), run: runCommand });
 
 export const describeFinding = ({ subject, message }: Finding) =>
   subject === null || message.startsWith(subject) ? message : `${subject}: ${message}`;

@@ -17,7 +17,7 @@ interface Flags extends GlobalFlags {
 }
 
 async function tellWhatStillNames({ settings }: Node, volume: Volume): Promise<void> {
-  const crypttab = new Crypttab(process.env.SYSTEMD_CRYPTTAB || undefined);
+  const crypttab = new Crypttab();
   const entry = await crypttab.entryFor(volume);
   if (entry?.keyFile === KEY_SOCKET)
     tell(`Left to do: remove "${entry.name}" from ${crypttab.path}, or give it the key file none.`);

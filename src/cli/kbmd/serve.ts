@@ -39,8 +39,7 @@ async function prepare(settings: NodeSettings) {
   // Bad settings stop the daemon now. Everything after this is waited out.
   await context.api();
   await loadChainChecks();
-  // The variable is the one that systemd itself reads.
-  const crypttab = new Crypttab(process.env.SYSTEMD_CRYPTTAB || undefined);
+  const crypttab = new Crypttab();
   const warned = new Set<string>();
 
   async function isOursToOpen(volume: Volume): Promise<boolean> {

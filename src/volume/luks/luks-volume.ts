@@ -90,7 +90,7 @@ export class LuksVolume implements Volume {
     return header !== undefined && isMapped((await this.place()).data, header.uuid, this.system.sysfs);
   }
 
-  async open(key: Buffer): Promise<void> {
+  async open(key: Buffer, { readOnly }: { readOnly?: boolean | undefined } = {}): Promise<void> {
     if (await this.isOpen()) return;
     const [layout, place] = [await this.layout(), await this.place()];
     if (layout.header.isDetached && place.data === place.header)
@@ -102,6 +102,7 @@ export class LuksVolume implements Volume {
         },
       );
     const mapping = await chooseMapping(place, layout.header.uuid, this.system);
+    if (readOnly) mapping.flags.push('--readonly');
     if ((await this.findEntry(key, entriesFor(layout, key), mapping)) === undefined)
       throw wrongKey(this.name);
   }

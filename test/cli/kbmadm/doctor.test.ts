@@ -77,7 +77,7 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'knowing before 
 
   it('has enroll change nothing the second time, and refuse a name that is taken before it formats', async () => {
     const again = await node.succeed(['kbmadm', 'enroll', disk, '--crypttab', 'data', '--json']);
-    expect(JSON.parse(again.stdout)).toMatchObject({ crypttab: { name: 'data', changed: false }, left: [] });
+    expect(JSON.parse(again.stdout)).toMatchObject({ changed: false, left: [] });
     const blank = imageFile();
     expect(await node.run(['kbmadm', 'enroll', blank, '--format', '--crypttab', 'data'])).toMatchObject({
       code: 1,

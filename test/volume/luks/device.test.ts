@@ -135,6 +135,12 @@ describeNeeding(['cryptsetup'], 'mapping a LUKS2 volume', () => {
     expect(await openedWith(`other ${luksImage()} none discard`)).toEqual(['--', path, `luks-${uuid}`]);
   });
 
+  it('maps it read-only when asked', async () => {
+    const { volume, commands } = unmapped(undefined);
+    await volume.open(FIRST.key, { readOnly: true });
+    expect(commands[0].args).toContain('--readonly');
+  });
+
   it("takes crypttab's name and options, by UUID or by any path", async () => {
     expect(
       await openedWith(`\ufeff# disks\r\ndata\tUUID="${uuid.toUpperCase()}" none luks,discard,readonly\r`),
