@@ -43,22 +43,37 @@ async function findCardInPlace(context: NodeContext, volumes: Inspected[]): Prom
   }
 }
 
+function abandon(reason: string, hint: string) {
+  return (cause: unknown) => {
+    throw new KbmError('RecoveryAbandoned', `no holder was asked, because ${reason}`, { hint, cause });
+  };
+}
+
 /** Says what will keep a card from taking over, while it can be mended without troubling the holders twice. */
 async function lookAhead(context: NodeContext, volumes: Inspected[], options: SuccessionOptions) {
+  const confirm = (question: string) =>
+    options
+      .confirm(question)
+      .catch(
+        abandon(
+          `this was not agreed to: ${question}`,
+          'To read the volumes and change nothing, use --read-only.',
+        ),
+      );
   try {
-    await planSuccession(context, volumes, options);
+    await planSuccession(context, volumes, { ...options, confirm });
   } catch (error) {
-    if (!(error instanceof KbmError)) throw error;
+    if (!(error instanceof KbmError) || error.code === 'RecoveryAbandoned') throw error;
     if (!canWait(error)) {
       context.progress(`No card can take over: ${explain(error)}`);
       await options
         .confirm('Ask the holders all the same, only to open the volumes?')
-        .catch((cause: unknown) => {
-          throw new KbmError('RecoveryAbandoned', 'no holder was asked, because no card can take over', {
-            hint: 'Mend that and run it again. To open the volumes all the same, take the card out or pass --yes.',
-            cause,
-          });
-        });
+        .catch(
+          abandon(
+            'no card can take over',
+            'Mend that and run it again. To open the volumes all the same, take the card out first.',
+          ),
+        );
     } else if (await findCardInPlace(context, volumes))
       context.progress(`The node's card is here and needs no replacement, but ${explain(error)}`);
     else

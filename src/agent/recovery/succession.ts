@@ -9,7 +9,8 @@ import type { NodeContext, ServerContext } from '../context.js';
 import { cardOnRecord, requireRecoveryConfiguration } from '../enrolment/provision.js';
 import { cardsNamedBy } from '../enrolment/registration.js';
 import { TWIN_HINT } from '../host/system-uuid.js';
-import type { Inspected } from '../rotation/sync.js';
+import { eboxSize } from '../keys/node-ebox.js';
+import { forEachVolume, type Inspected } from '../rotation/sync.js';
 
 export const CLONE_HINT =
   'If this machine is a clone of one that is still in use, recover it with a --cn-uuid of its own and --keep-old-card.';
@@ -43,6 +44,13 @@ function lostCard(onRecord: Card | undefined, named: Card[], { keepOldCard }: Su
   });
 }
 
+/** One disk in trouble must not hold up the rest. But if none can take the new card, the old one is not retired. */
+async function requireWritable(volumes: Inspected[], eboxBytes: number): Promise<void> {
+  const disks = volumes.filter(({ volume }) => volume.canChangeKey);
+  const failures = await forEachVolume(disks, ({ volume }) => volume.checkRoom(eboxBytes));
+  if (failures[0] && failures.length === disks.length) throw failures[0].error;
+}
+
 async function chooseSuccessor(
   context: NodeContext,
   volumes: Inspected[],
@@ -57,7 +65,7 @@ async function chooseSuccessor(
     return { succession: { registered }, named };
   }
   const chosen = chooseCardToSetUp(cards, await context.nodeUuid(), context.selector);
-  await requireRecoveryConfiguration(context);
+  await requireWritable(volumes, eboxSize((await requireRecoveryConfiguration(context)).template));
   return { succession: { chosen, lost: lostCard(onRecord, named, options) }, named };
 }
 

@@ -6,6 +6,7 @@ import { setUpHolderCard } from '../../../src/agent/recovery/holder.js';
 import { sync } from '../../../src/agent/rotation/sync.js';
 import { KbmapiClient } from '../../../src/client/client.js';
 import { resolveVolume } from '../../../src/volume/resolve.js';
+import { runCommand } from '../../../src/volume/runner.js';
 import { imageFile } from '../../support/luks.js';
 import { describeNeeding } from '../../support/needs.js';
 import { fileVolume, newCard, startServerWithHolders, testNode, withPiv } from '../../support/node.js';
@@ -87,6 +88,11 @@ it('with the server down, a good card is not said to need replacing', async () =
 it("consent to retire another node's card is asked once, before the holders", async () => {
   const { node, volume } = await enrolledNode();
   [node.uuid, node.cards] = [randomUUID(), [await newCard()]];
+  const declined = await recoverByAsking(node, [volume]);
+  expect([declined.asked, declined.failures[0].error.hint]).toEqual([
+    [],
+    expect.not.stringContaining('--yes'),
+  ]);
   const confirm = async (question) => node.messages.push(question);
   const { asked, card } = await recoverByAsking(node, [volume], { confirm });
   expect([asked, card]).toEqual([[expect.stringContaining('Retire that card')], expect.any(String)]);
@@ -105,6 +111,25 @@ it('the first machine with a UUID that many boards report is warned', async () =
   const node = await testNode(server, { uuid: '03020100-0504-0706-0809-0a0b0c0d0e0f' });
   await provision(node.context());
   expect(node.messages.join()).toContain('--cn-uuid');
+});
+
+describeNeeding(['cryptsetup'], 'with a cryptsetup that cannot write', () => {
+  it('asks no holder, and leaves the old card in force', async () => {
+    const [node, image] = [await testNode(server), imageFile()];
+    await node.enroll([resolveVolume(image)]);
+    const old = resolveVolume(image, async (command) =>
+      command.args[0] === '--version'
+        ? { code: 0, stdout: 'cryptsetup 2.4.3', stderr: '' }
+        : runCommand(command),
+    );
+    const [mislaid] = node.cards.splice(0, 1, await newCard());
+    expect(await recoverByAsking(node, [old])).toMatchObject({ asked: [] });
+    expect(await node.recover([old], server.holders.keys)).toMatchObject({
+      error: { code: 'ProgramTooOld' },
+    });
+    node.cards = [mislaid];
+    expect(await node.keyOf(old)).toHaveLength(32);
+  });
 });
 
 describeNeeding(['cryptsetup'], 'a clone of a running node', () => {
