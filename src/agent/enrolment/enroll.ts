@@ -52,7 +52,7 @@ interface Plan {
 async function acceptedKey(volume: Volume, given: Buffer): Promise<Buffer> {
   const line = Buffer.from(decodeText(given).replace(/\n+$/, ''));
   for (const key of line.equals(given) ? [given] : [given, line]) {
-    if (key.length > 0 && (await volume.accepts(key))) return key;
+    if ((key.length > 0 || volume.canChangeKey) && (await volume.accepts(key))) return key;
   }
   throw new KbmError('WrongKey', `the key that was given does not open ${volume.name}`);
 }

@@ -1,5 +1,5 @@
 import type { Argv } from 'yargs';
-import { Crypttab, KEY_SOCKET } from '../../agent/boot/crypttab.js';
+import { Crypttab } from '../../agent/boot/crypttab.js';
 import { decommission, unenroll } from '../../agent/enrolment/removal.js';
 import { surveyMachine } from '../../volume/discover.js';
 import { isSameVolume } from '../../volume/same.js';
@@ -18,9 +18,11 @@ interface Flags extends GlobalFlags {
 
 async function tellWhatStillNames({ settings }: Node, volume: Volume): Promise<void> {
   const crypttab = new Crypttab();
-  const entry = await crypttab.entryFor(volume);
-  if (entry?.keyFile === KEY_SOCKET)
-    tell(`Left to do: remove "${entry.name}" from ${crypttab.path}, or give it the key file none.`);
+  // Not by UUID, which a copy shares with the volume whose line must stay.
+  for (const line of await crypttab.volumes().catch(() => [])) {
+    if (await isSameVolume(line.volume, volume))
+      tell(`Left to do: remove "${line.name}" from ${crypttab.path}, or give it the key file none.`);
+  }
   for (const listed of resolveVolumes(settings.volumes ?? [])) {
     if (await isSameVolume(listed, volume))
       tell(`Left to do: remove ${listed.name} from "volumes" in kbmd's settings, and restart kbmd.`);

@@ -97,6 +97,13 @@ describeNeeding(['cryptsetup'], 'enrolling', () => {
     expect(sha256(readFileSync(image))).toEqual(before);
   });
 
+  it('takes an empty key, as cryptsetup does', async () => {
+    const [node, image, empty] = [await testNode(server), imageFile(), imageFile(undefined, 0)];
+    cryptsetup(['luksFormat', '--type=luks2', ...CHEAP_KDF, `--key-file=${empty}`, image]);
+    await node.enroll([resolveVolume(image)], { key: Buffer.of() });
+    expect(await node.keyOf(resolveVolume(image))).toHaveLength(32);
+  });
+
   it('takes a passphrase file as Notepad saves it', async () => {
     const [node, volume] = [await testNode(server), resolveVolume(luksImage())];
     await node.enroll([volume], { key: Buffer.from(`\ufeff${PASSPHRASE}\r\n`, 'utf16le') });
