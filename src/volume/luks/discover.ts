@@ -102,11 +102,11 @@ async function searchDevices(lines: CrypttabEntry[], system: System) {
 }
 
 /** Without its tools the search cannot tell a volume from a copy, so whatever has our token is in trouble. */
-async function searchBlindly(error: unknown, { sysfs }: System) {
+async function searchBlindly(error: unknown, { sysfs, devices }: System) {
   if (!hasCode(error, 'ProgramMissing')) throw error;
   const sightings: Sighting[] = [];
   for (const name of await list(join(sysfs, 'class/block'))) {
-    const path = `/dev/${name.replaceAll('!', '/')}`;
+    const path = join(devices, name.replaceAll('!', '/'));
     const uuid = await uuidIfOurs(path).catch(() => undefined);
     if (uuid) sightings.push({ path, links: [uuidLink(uuid)], trouble: toError(error) });
   }

@@ -3,6 +3,7 @@ import type { CommandRunner } from '../runner.js';
 export interface SystemPaths {
   crypttab?: string;
   sysfs?: string;
+  devices?: string;
 }
 
 /** Where the facts about this machine's disks come from. */
@@ -12,5 +13,5 @@ export type System = Required<SystemPaths> & { run: CommandRunner };
 export const crypttabPath = () => process.env.SYSTEMD_CRYPTTAB || '/etc/crypttab';
 
 export function systemOf(run: CommandRunner, paths: SystemPaths = {}): System {
-  return { crypttab: crypttabPath(), sysfs: '/sys', ...paths, run };
+  return { crypttab: crypttabPath(), sysfs: '/sys', devices: '/dev', ...paths, run };
 }
