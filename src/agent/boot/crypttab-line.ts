@@ -23,6 +23,9 @@ const OPTIONS = 'luks,_netdev,nofail';
 /** device-mapper allows 127 bytes. */
 const VALID_NAME = /^\w[\w.+-]{0,126}$/;
 
+/** With one of these, systemd would cut kbm's key short or try it on the wrong slot. */
+export const FOR_ANOTHER_KEY = /^(keyfile-(offset|size)|key-?slot)=/;
+
 export interface LinePlan {
   crypttab: Crypttab;
   name: string;
@@ -91,6 +94,10 @@ export async function planCrypttabLine(
   // A blank disk has no header, but may have a line by its path.
   const earlier = (await crypttab.entryFor(volume)) ?? (await findCrypttabEntry(device, '', crypttab.path));
   const plan = { crypttab, name, volume, device, earlier };
+  if (await crypttab.isOpenedEarly(device, earlier))
+    throw new KbmError('RootVolume', `${device} is opened in the initramfs, where kbm does not run`, {
+      hint: 'Leave its line in crypttab as it is.',
+    });
   const path = await ownPath(device);
   if (earlier ? taggedDevicePath(earlier.device) : path === undefined) await requireOwnUuid(plan);
   if (!earlier) {
@@ -133,7 +140,11 @@ function mend(line: string, device: string | undefined): string {
   const [, start = '', oldDevice = '', gap = ' ', keyFile = '', rest = ''] = fields;
   // Options that stand where the key file was forgotten.
   const kept = rest.trim() === '' && /^(?!none$)\w[^/]*$/.test(keyFile) ? ` ${keyFile}` : '';
-  return `${start}${device ?? oldDevice}${gap}${KEY_SOCKET}${kept}${rest}`;
+  const options = `${kept}${rest}`.replace(/[^ \t\r\n]+/, (list) => {
+    const wanted = list.split(',').filter((option) => !FOR_ANOTHER_KEY.test(option));
+    return wanted.join() || 'luks';
+  });
+  return `${start}${device ?? oldDevice}${gap}${KEY_SOCKET}${options}`;
 }
 
 async function reloadSystemd(run: CommandRunner): Promise<void> {

@@ -44,6 +44,14 @@ export class Crypttab {
       .map((entry) => ({ name: entry.name, volume: new ListedVolume(devicePathOf(entry), this.run, paths) }));
   }
 
+  /** Whether the device is opened in the initramfs, where kbmd's socket would leave the machine unbootable. */
+  async isOpenedEarly(device: string, entry: CrypttabEntry | undefined): Promise<boolean> {
+    if (entry?.options.some((option) => ['initramfs', 'x-initrd.attach'].includes(option))) return true;
+    const args = ['--noheadings', '--output', 'MOUNTPOINTS', device];
+    const mounts = await this.run({ program: 'lsblk', args }).catch(() => undefined);
+    return /^\/(usr)? *$/m.test(mounts?.stdout ?? '');
+  }
+
   /** The volume's line, whatever its key file. */
   async entryFor(volume: Volume): Promise<CrypttabEntry | undefined> {
     const device = /^luks:([^]+)/.exec(volume.name)?.[1];

@@ -13,7 +13,7 @@ import {
 import { readHeader } from '../../volume/luks/header.js';
 import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, KEY_SOCKET } from '../boot/crypttab.js';
-import { luksDevice, requirePlainText } from '../boot/crypttab-line.js';
+import { FOR_ANOTHER_KEY, luksDevice, requirePlainText } from '../boot/crypttab-line.js';
 import { about, type Finding } from './finding.js';
 
 /** The code for a key file that is a slip, as opposed to a choice. */
@@ -62,14 +62,18 @@ class Review {
     const line = `the line "${entry.name}" of ${this.crypttab.path}`;
     const useSocket = `Make its third field ${KEY_SOCKET}. ${RELOAD}`;
     const found: Finding[] = [];
+    if (await this.crypttab.isOpenedEarly(devicePathOf(entry), entry)) {
+      const fix = 'Leave it to its passphrase, with the key file none, and have somebody at the console.';
+      return [failed('RootVolume', `${line} is for the initramfs, where kbm does not run`, fix)];
+    }
     if (entry.keyFile === KEY_SOCKET) {
       found.push(...(await this.#device(entry, line, finding, volume)));
-      if (has(entry, /^keyfile-(offset|size)=/))
+      if (has(entry, FOR_ANOTHER_KEY))
         found.push(
           failed(
             'KeyCut',
-            `${line} takes only a part of the key`,
-            `Remove keyfile-offset and keyfile-size from it. ${RELOAD}`,
+            `${line} takes only a part of the key, or tries it on one slot`,
+            `Remove keyfile-offset, keyfile-size and key-slot from it. ${RELOAD}`,
           ),
         );
       if (!has(entry, /^_netdev$/))

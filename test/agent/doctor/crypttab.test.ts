@@ -63,6 +63,8 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
     ['data $DISK none', ['failed OtherKey']],
     ['data $DISK $SOCKET _netdev,noauto', ['failed Noauto']],
     ['data $DISK $SOCKET _netdev,keyfile-size=16', ['failed KeyCut']],
+    ['data $DISK $SOCKET _netdev,key-slot=0', ['failed KeyCut']],
+    ['data $DISK none luks,initramfs', ['failed RootVolume']],
     ['data UUID=$CAPITALS $SOCKET _netdev', ['failed WrongCase']],
     [`\ufeff${GOOD}`, ['failed CrypttabEncoding']],
     ['data\u00a0$DISK $SOCKET _netdev', ['failed CrypttabEncoding']],
@@ -87,6 +89,13 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
     ).toMatchObject([{ state: 'failed', code: 'NoLine' }]);
   });
 
+  it('leaves the line of the root volume alone', async () => {
+    const { path } = crypttabOf('root $DISK none luks\n');
+    const lsblk = async () => ({ code: 0, stdout: '\n[SWAP]\n/\n', stderr: '' });
+    await expect(write(new Crypttab(path, lsblk))).rejects.toMatchObject({ code: 'RootVolume' });
+    expect(readFileSync(path, 'utf8')).toBe(fill('root $DISK none luks\n'));
+  });
+
   const NEW = 'data $DISK $SOCKET luks,_netdev,nofail';
 
   it.each([
@@ -98,6 +107,7 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
       '#\n  old\t$LINK\t$SOCKET  discard # why\r\n#\n',
     ],
     ['old UUID=$UUID\n', 'old UUID=$UUID $SOCKET\n'],
+    ['old $DISK /etc/key key-slot=0,discard,keyfile-size=9\n', 'old $DISK $SOCKET discard\n'],
     ['old $DISK none\n', 'old $DISK $SOCKET\n'],
     ['old $DISK luks,discard\n', 'old $DISK $SOCKET luks,discard\n'],
   ])('turns %j into %j, once', async (before, after) => {
