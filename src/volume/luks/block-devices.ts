@@ -88,17 +88,19 @@ async function listLogicalVolumes({ run }: System): Promise<LogicalVolumes> {
   return records(report, 'report').flatMap((part) => records(part, 'lv'));
 }
 
+/** Ends the description of a thin snapshot that may be a volume in its own right. */
+export const ORIGIN_UNSEEN = ', which is not active';
+
 async function thinOrigin(device: BlockDevice, volumes: LogicalVolumes): Promise<string | undefined> {
   const own = volumes.find((lv) => lv.lv_dm_path === device.path);
   const origin = volumes.find((lv) => lv.vg_name === own?.vg_name && lv.lv_name === own?.origin);
   if (!origin) return undefined;
   const path = String(origin.lv_dm_path);
   // One that was made from a template, and then formatted, is no copy. An inactive origin cannot show that.
-  const hasOwnHeader = await readHeader(path).then(
-    (header) => header?.uuid !== device.uuid,
-    () => false,
+  return readHeader(path).then(
+    (header) => (header?.uuid === device.uuid ? path : undefined),
+    () => `${path}${ORIGIN_UNSEEN}`,
   );
-  return hasOwnHeader ? undefined : path;
 }
 
 async function describeCopy(

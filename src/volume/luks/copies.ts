@@ -91,7 +91,7 @@ export function noOriginal(uuid: string, { copies, rivals, volumes }: Verdict): 
     'OnlyCopies',
     [`the volume with the LUKS UUID ${uuid} is not here`, ...found].join('; '),
     {
-      hint: "Assemble or activate the volume. To open a copy instead, name it: 'kbmadm unlock DEVICE'.",
+      hint: "Assemble or activate the volume. To open a copy instead, name it: 'kbmadm unlock DEVICE'. If a snapshot is the one in use, name it in crypttab as /dev/VG/LV.",
     },
   );
 }

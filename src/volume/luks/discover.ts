@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { hasCode, KbmError, toError } from '../../common/errors.js';
 import type { CommandRunner } from '../runner.js';
 import type { Copy, Findings } from '../volume.js';
-import { type BlockDevice, isMember, LUKS_TYPE, listBlockDevices } from './block-devices.js';
+import { type BlockDevice, isMember, LUKS_TYPE, listBlockDevices, ORIGIN_UNSEEN } from './block-devices.js';
 import { judge, noOriginal } from './copies.js';
 import type { Place } from './cryptsetup.js';
 import {
@@ -92,8 +92,12 @@ async function searchDevices(lines: CrypttabEntry[], system: System) {
     for (const device of verdict.volumes)
       sightings.push({ path: device.path, links: device === verdict.original ? device.links : [] });
     for (const [{ path }, description] of verdict.copies) copies.push({ name: `luks:${path}`, description });
-    // A snapshot or a pool can outlive a volume that was removed on purpose. The members of an array cannot.
-    if (verdict.rivals.length > 0 || (verdict.volumes.length === 0 && group.some(isMember))) {
+    // A snapshot or a pool can outlive a volume that was removed on purpose. The members of an array cannot, nor
+    // can a thin snapshot whose origin is only inactive.
+    const isMissed = group.some(
+      (each) => isMember(each) || verdict.copies.get(each)?.endsWith(ORIGIN_UNSEEN),
+    );
+    if (verdict.rivals.length > 0 || (verdict.volumes.length === 0 && isMissed)) {
       const links = group.flatMap((device) => device.links);
       sightings.push({ path: uuidLink(uuid), links, trouble: noOriginal(uuid, verdict) });
     }

@@ -96,6 +96,14 @@ export async function locate(path: string, system: System): Promise<Place> {
 export async function chooseMapping({ data }: Place, uuid: string, system: System): Promise<Mapping> {
   const line = await findCrypttabEntry(data, uuid, system.crypttab);
   const standing = await findStanding(data, system);
+  // An image whose UUID leads to a disk is a copy of that disk.
+  if (
+    line &&
+    !standing &&
+    !(await namesDevice(line, data, system.sysfs)) &&
+    (await exists(devicePathOf(line)))
+  )
+    return { name: `luks-${uuid}-image`, flags: [] };
   const { device, verdict, group = [] } = standing ?? {};
   const isCopy = device && verdict?.copies.has(device) && !verdict.rivals.includes(device);
   if (line && !(isCopy && isSharedLink(tagLinkOf(line.device), group))) return mappingOf(line);

@@ -5,6 +5,7 @@ import { discoverLuks } from '../../../src/volume/luks/discover.js';
 import { LuksVolume } from '../../../src/volume/luks/luks-volume.js';
 import { enrolledHeader, recordedMachine } from '../../support/block-devices.js';
 import { describeNeeding } from '../../support/needs.js';
+import { imageFile } from '../../support/luks.js';
 import { FIRST, refused } from '../sealed.js';
 
 const uuid = (digit) => `0000000${digit}-0000-4000-8000-000000000000`;
@@ -76,6 +77,7 @@ describeNeeding(['cryptsetup'], 'copies of a LUKS volume', () => {
     const { volumes } = await survey(recordedMachine('merging', [`thin ${link(THIN)} ${KEY_SOCKET}`]));
     expect(among(volumes, thin)).toEqual([]);
     expect(volumes[link(THIN)]).toBe('OnlyCopies');
+    expect((await survey(recordedMachine('merging'))).volumes[link(THIN)]).toBe('OnlyCopies');
   });
 
   it('keeps sight of an origin while a snapshot merges into it', async () => {
@@ -150,6 +152,13 @@ describeNeeding(['cryptsetup'], 'copies of a LUKS volume', () => {
       [lv('thin'), 'thin'],
       [lv('thin--ro'), `luks-${uuid(THIN)}-dm-20`],
     ]);
+  });
+
+  it("does not give an image of a disk that disk's name", async () => {
+    const machine = recordedMachine('closed', [`thin ${link(THIN)} ${KEY_SOCKET}`]);
+    const image = imageFile(enrolledHeader(uuid(THIN)));
+    await new LuksVolume(image, machine.run, machine.paths).open(FIRST.key);
+    expect(machine.opened).toEqual([[image, `luks-${uuid(THIN)}-image`]]);
   });
 
   it.each([
