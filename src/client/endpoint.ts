@@ -7,7 +7,7 @@ import type { Clock } from '../common/clock.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { VERSION } from '../common/package.js';
 import { printable } from '../common/text.js';
-import { AttemptFailure } from './errors.js';
+import { AttemptFailure, CLOSED } from './errors.js';
 import { type AbortableRequest, VerifiedAgent } from './verified-agent.js';
 
 /** Idle sockets are unreferenced, so they keep no process alive. TCP keep-alive finds a host that died mid-poll. */
@@ -21,8 +21,8 @@ const HEADERS = { accept: 'application/json', 'accept-version': '~1', 'user-agen
 
 const REASONS: Record<string, string> = {
   ECONNREFUSED: 'connection refused',
-  ECONNRESET: 'the connection was closed',
-  EPIPE: 'the connection was closed',
+  ECONNRESET: CLOSED,
+  EPIPE: CLOSED,
   ETIMEDOUT: 'the connection timed out',
   ENOTFOUND: 'no such host',
   EAI_AGAIN: 'the name could not be looked up',
@@ -60,7 +60,7 @@ function parseOrigin(text: string): string {
   if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;
   const name = text.includes('@') ? 'a URL with a user name' : `"${printable(text.slice(0, 200))}"`;
   throw new KbmError('BadUrl', `${name} is not the address of a KBMAPI server`, {
-    hint: 'Give https://HOST or https://HOST:PORT, with no path.',
+    hint: 'Give https://HOST:PORT, with no path. kbmapi listens on 8443 by default.',
   });
 }
 

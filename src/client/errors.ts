@@ -37,6 +37,9 @@ export class AttemptFailure extends Error {
   }
 }
 
+/** Also how a TLS server answers plain HTTP. */
+export const CLOSED = 'the connection was closed';
+
 const SUMMARIES = {
   ServerUnreachable: ['cannot reach KBMAPI', 'Check that kbmapi is running and that --url is right.'],
   UntrustedServer: [
@@ -45,6 +48,19 @@ const SUMMARIES = {
   ],
   BadReply: ['cannot understand the reply', 'Check that --url names a KBMAPI server.'],
 } as const;
+
+/** For a URL that differs from a default server's. Nothing is ever tried but what was named. */
+function likelyUrl(url: string, { message }: AttemptFailure): string | undefined {
+  const { protocol, hostname, port } = new URL(url);
+  const isPlain = protocol === 'http:';
+  // A server that gave a status of its own was found.
+  if (/^HTTP (5|429)/.test(message)) return undefined;
+  if (!port)
+    return `${url} means port ${isPlain ? 80 : 443}, and kbmapi listens on 8443 by default. Did you mean https://${hostname}:8443?`;
+  if (isPlain && message === CLOSED)
+    return `kbmapi speaks TLS by default. Did you mean https://${hostname}:${port}?`;
+  return undefined;
+}
 
 /** One error for a request that every server failed, by URL. `unsettled` says that a change may have been made. */
 export function allFailed(failures: ReadonlyMap<string, AttemptFailure>, unsettled: boolean): KbmError {
@@ -57,6 +73,7 @@ export function allFailed(failures: ReadonlyMap<string, AttemptFailure>, unsettl
       : 'BadReply';
   const reasons = [...failures].map(([url, { message }]) => `${url}: ${message}`);
   const hints = [...new Set([...failures.values()].map(({ kind, hint }) => hint ?? SUMMARIES[kind][1]))];
+  hints.push(...[...failures].flatMap(([url, failure]) => likelyUrl(url, failure) ?? []));
   if (unsettled) hints.unshift('The request may have taken effect: check before you repeat it.');
   return new KbmError(code, `${SUMMARIES[code][0]} (${reasons.join('; ')})`, { hint: hints.join(' ') });
 }

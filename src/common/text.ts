@@ -5,8 +5,8 @@ import { KbmError } from './errors.js';
 const INVISIBLE = /[\u00ad\u200b-\u200f\u2060\ufeff]/g;
 const ODD_SPACES = /[\u00a0\u2000-\u200a\u202f\u205f\u3000]/g;
 
-/** What a decoder leaves in the place of bytes that it cannot read, and what UTF-16 or UTF-32 read as UTF-8 is full of. */
-const GARBLED = /[\ufffd\0]/;
+/** What a decoder leaves for bytes that it cannot read, and what UTF-16 or UTF-32 is full of when read as UTF-8. */
+const GARBLED = /\ufffd|(?![\t-\uffff])\p{Cc}/u;
 
 function detectEncoding(bytes: Uint8Array): string {
   if (bytes[0] === 0xff && bytes[1] === 0xfe) return 'utf-16le';
@@ -45,11 +45,9 @@ export function decodeText(input: Uint8Array | string): string {
   return plain(lines.map((line) => guessText(Buffer.from(line, 'latin1'))).join('\n'));
 }
 
-export const isLegible = (text: string) => !GARBLED.test(text);
-
 /** Refuses text that has lost bytes in decoding. It is not quoted, since it may be a secret. */
 export function requireLegible(text: string, what: string): string {
-  if (isLegible(text)) return text;
+  if (!GARBLED.test(text)) return text;
   throw new KbmError('BadEncoding', `${what} is not UTF-8: it may be in a legacy encoding, such as Latin-1`, {
     hint: "Give it in UTF-8. 'iconv -f WINDOWS-1252 -t UTF-8' converts Latin-1 and Windows-1252.",
   });
@@ -69,13 +67,22 @@ export function plural(count: number, one: string, many = `${one}s`): string {
 
 function editDistance(left: string, right: string): number {
   let row = Array.from({ length: right.length + 1 }, (_, index) => index);
+  let before = row;
   for (let i = 0; i < left.length; i++) {
     const next = [i + 1];
     for (let j = 0; j < right.length; j++) {
       const substitute = (row[j] ?? 0) + (left[i] === right[j] ? 0 : 1);
-      next.push(Math.min(substitute, (row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1));
+      const isSwap = i > 0 && left[i] === right[j - 1] && left[i - 1] === right[j];
+      next.push(
+        Math.min(
+          substitute,
+          isSwap ? (before[j - 1] ?? 0) + 1 : Infinity,
+          (row[j + 1] ?? 0) + 1,
+          (next[j] ?? 0) + 1,
+        ),
+      );
     }
-    row = next;
+    [before, row] = [row, next];
   }
   return row[right.length] ?? 0;
 }

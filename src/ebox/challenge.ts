@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import type { Random } from '../common/bytes.js';
 import { EcPrivateKey, type EcPublicKey, type KeyAgreement, sameEcKey } from '../common/crypto/ec.js';
 import { KbmError } from '../common/errors.js';
+import { guessText } from '../common/text.js';
 import { type Box, checkedBox, encodeBox, openBox, parseBox, sealBox } from './box.js';
 import { type EboxConfig, isShareOf } from './ebox.js';
 import { bytes8, damaged, type Field, join, mistaken, pointField, Reader } from './wire.js';
@@ -14,6 +15,8 @@ const ATTRIBUTE = { hostname: 1, createdAt: 2, description: 3, verification: 4 }
 const RESPONSE_TAG = { partId: 1, share: 2 } as const;
 const MAX_TEXT_BYTES = 254;
 const VERIFICATION_BYTES = 4;
+
+const textOf = (bytes: Buffer | undefined) => bytes && guessText(bytes);
 
 export interface ChallengeRequest {
   config: EboxConfig;
@@ -110,8 +113,8 @@ export async function openChallenge(sealed: Box, agreement: KeyAgreement): Promi
   const verification = attributes.get(ATTRIBUTE.verification);
   return {
     partId,
-    hostname: attributes.get(ATTRIBUTE.hostname)?.toString(),
-    description: attributes.get(ATTRIBUTE.description)?.toString(),
+    hostname: textOf(attributes.get(ATTRIBUTE.hostname)),
+    description: textOf(attributes.get(ATTRIBUTE.description)),
     createdAt: readTime(attributes.get(ATTRIBUTE.createdAt)),
     verification: verification?.length === VERIFICATION_BYTES ? [...verification] : undefined,
     temporaryKey,

@@ -3,6 +3,7 @@ import { isUtf8 } from 'node:buffer';
 import type { KeyObject } from 'node:crypto';
 import type { EcPublicKey } from '../common/crypto/ec.js';
 import { parseSshBlob, toSshBlob } from '../common/crypto/ssh-key.js';
+import { guessText } from '../common/text.js';
 import type { Box } from './box.js';
 import {
   BOX_MAGIC,
@@ -127,7 +128,7 @@ function readPartField(reader: Reader, tag: number, readPartBox: () => Box): Par
       return { key: reader.key() };
     case TAG.name: {
       const name = reader.textBytes();
-      return { name: name.toString(), ...(isUtf8(name) ? {} : { rawName: name }) };
+      return { name: guessText(name), ...(isUtf8(name) ? {} : { rawName: name }) };
     }
     case TAG.cak: {
       const blob = reader.bytes32();

@@ -4,7 +4,8 @@ import { access, constants } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { Random } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
-import { fileError, readIfPresent, readText, writeDurably } from '../../common/files.js';
+import { fileError, readIfPresent, readInput, writeDurably } from '../../common/files.js';
+import { decodeUnicode, requireLegible } from '../../common/text.js';
 import { NODE_DOMAIN } from '../../protocol/node-certificate.js';
 import { type Credential, formatPkcs12 } from './pkcs12.js';
 
@@ -47,7 +48,9 @@ export function checkedPassword(password: string, source: string): string {
 
 /** The file's first line. */
 export async function readPassword(path: string): Promise<string> {
-  return checkedPassword((await readText(path)).split('\n', 1)[0] ?? '', `the first line of ${path}`);
+  const [line = ''] = decodeUnicode(await readInput(path)).split('\n', 1);
+  const source = `the first line of ${path}`;
+  return checkedPassword(requireLegible(line, source), source);
 }
 
 /** No folder is ever made: one that is missing may be on a volume that is not open, above a plain disk. */

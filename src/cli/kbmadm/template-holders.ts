@@ -4,11 +4,13 @@ import { describeHolderCard } from '../../agent/recovery/holder.js';
 import { sha256 } from '../../common/bytes.js';
 import { ecFromKeyObject, type EcPublicKey } from '../../common/crypto/ec.js';
 import { KbmError, messageOf, UsageError } from '../../common/errors.js';
-import { readText } from '../../common/files.js';
+import { readInput } from '../../common/files.js';
 import { isRecord, parseEditedJson } from '../../common/json.js';
 import { parseEitherKey } from '../../common/crypto/key-files.js';
 import { parseSshKey } from '../../common/crypto/ssh-key.js';
+import { decodeText, decodeUnicode, requireLegible } from '../../common/text.js';
 import { DEFAULT_SLOT, type TemplatePart } from '../../ebox/config.js';
+import { identifyFile } from '../../ebox/identify.js';
 import { normalizeGuid } from '../../protocol/identifiers.js';
 import { askPassphrase } from '../shared/prompt.js';
 import { type GlobalFlags, holderContext } from './context.js';
@@ -65,14 +67,21 @@ function fromCardDescription(description: unknown, source: string): TemplatePart
 }
 
 async function fromFile(path: string): Promise<TemplatePart> {
-  const text = await readText(path);
+  const input = await readInput(path);
+  const actual = identifyFile(input);
+  if (actual === 'a template' || actual === 'an ebox') {
+    throw new KbmError('BadKey', `${path} is not one holder's file: it is ${actual}`, {
+      hint: "Give a key file, or what 'kbmadm card setup-holder' printed. 'kbmctl recovery add' takes a template.",
+    });
+  }
+  const text = decodeUnicode(input);
   // It often arrives by chat, in a code fence or under a line of text.
   const start = text.search(/^[ \t`]*\{/m);
   if (start >= 0) {
     const json = text.slice(text.indexOf('{', start), text.lastIndexOf('}') + 1);
     return fromCardDescription(parseEditedJson(json, path), path);
   }
-  const key = holderKey(await parseEitherKey(text, path, askPassphrase), path);
+  const key = holderKey(await parseEitherKey(decodeText(input), path, askPassphrase), path);
   // The format wants a GUID even without a card. This one keeps the template, and so its UUID, repeatable.
   return { guid: sha256(key.point).toString('hex', 0, 16).toUpperCase(), slot: DEFAULT_SLOT, key };
 }
@@ -98,7 +107,7 @@ export async function readHolders(holders: string[], flags: GlobalFlags): Promis
     const part = await found;
     const name = (given ?? part.name)?.trim();
     if (!name) throw badArgument(argument);
-    part.name = name;
+    part.name = requireLegible(name, `the name in ${source}`);
     for (const [what, valueOf] of Object.entries(DISTINCT)) {
       const twin = parts.find((earlier) => valueOf(earlier) === valueOf(part));
       if (!twin) continue;

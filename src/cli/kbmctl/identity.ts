@@ -27,8 +27,9 @@ async function fromAgent(name: string, matches: (key: KeyObject) => boolean): Pr
 }
 
 const hasFingerprint = (fingerprint: string) => (key: KeyObject) =>
-  fingerprint === sshFingerprint(key) ||
-  fingerprint.toLowerCase().replace(/^md5:/, '') === sshFingerprint(key, 'md5');
+  fingerprint.startsWith('SHA256:')
+    ? fingerprint === sshFingerprint(key)
+    : fingerprint.toLowerCase().replace(/^md5:/, '') === sshFingerprint(key, 'md5');
 
 async function agentCopyOf(path: string): Promise<Signer | undefined> {
   const wanted = await readPublicKey(`${path}.pub`).catch(() => undefined);

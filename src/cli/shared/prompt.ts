@@ -3,7 +3,7 @@ import { createInterface } from 'node:readline';
 import { Writable } from 'node:stream';
 import { ReadStream } from 'node:tty';
 import { KbmError } from '../../common/errors.js';
-import { isLegible, printable, requireLegible } from '../../common/text.js';
+import { printable, requireLegible } from '../../common/text.js';
 
 /** The keyboard: standard input, or the controlling terminal when that is a pipe and somebody is watching. */
 function openKeyboard(): ReadStream | undefined {
@@ -87,7 +87,7 @@ export async function askSecret(what: string, variable: string): Promise<string>
 /** As `askSecret`, for a secret that is bytes in whatever encoding, such as a disk's passphrase. */
 export async function askSecretBytes(what: string, variable: string): Promise<Buffer> {
   const { text, source, raw } = await obtainSecret(what, variable);
-  const bytes = isLegible(text) ? Buffer.from(text) : raw();
+  const bytes = text.includes('\ufffd') ? raw() : Buffer.from(text);
   if (bytes.toString() === text) return bytes;
   throw new KbmError('BadEncoding', `${source} is not UTF-8, and its exact bytes cannot be had`, {
     hint: 'Type it without corrections, or give it in a file with --key-file.',

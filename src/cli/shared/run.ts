@@ -1,7 +1,9 @@
 import yargs, { type Argv } from 'yargs';
+import { requireOutsideFips } from '../../common/crypto/fips.js';
 import { hasCode, KbmError, messageOf, UsageError } from '../../common/errors.js';
 import { VERSION } from '../../common/package.js';
 import { tell } from './output.js';
+import { didYouMean, refuseGarbledArguments } from './slips.js';
 
 export function reportError(program: string, error: unknown): void {
   tell(`${program}: ${messageOf(error)}`);
@@ -20,7 +22,9 @@ function refuseRepeatedFlags(argv: Record<string, unknown>, parser: Argv): void 
 }
 
 function newParser(program: string): Argv {
-  const parser = yargs(process.argv.slice(2));
+  const words = process.argv.slice(2);
+  refuseGarbledArguments(words);
+  const parser = yargs(words);
   parser
     .scriptName(program)
     .locale('en')
@@ -38,9 +42,12 @@ function newParser(program: string): Argv {
     .exitProcess(false)
     .wrap(Math.min(110, process.stdout.columns || 110))
     .middleware((argv) => refuseRepeatedFlags(argv, parser))
+    // kbmctl opens no ebox and serves no API.
+    .middleware(() => requireOutsideFips(program, program === 'kbmctl' ? ['SHA-256'] : ['ChaCha20', 'MD5']))
     .fail((message: string | null, error: Error | undefined) => {
       if (error && error.name !== 'YError') throw error;
-      throw new UsageError((message ?? messageOf(error)).replace(/\s+/g, ' ').trim());
+      const complaint = (message ?? messageOf(error)).replace(/\s+/g, ' ').trim();
+      throw new UsageError(complaint, { hint: didYouMean(complaint, words, parser) });
     });
   return parser;
 }
