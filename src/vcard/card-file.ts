@@ -1,5 +1,6 @@
 import { realpath } from 'node:fs/promises';
 import { createServer } from 'node:net';
+import { isDeepStrictEqual } from 'node:util';
 import { type Random, sha256 } from '../common/bytes.js';
 import { hasCode, KbmError } from '../common/errors.js';
 import { fileError, readText, writeDurably } from '../common/files.js';
@@ -21,6 +22,27 @@ export async function createCardFile(path: string, options: VirtualCardOptions =
   const card = await VirtualCard.create(options);
   await writeDurably(path, serialize(card), { exclusive: true });
   return card;
+}
+
+/** The card in the file, if it could have been made with these options. It may have been used since. */
+export async function findCardFile(
+  path: string,
+  options: VirtualCardOptions,
+): Promise<VirtualCard | undefined> {
+  const card = await readCardFile(path).catch(() => undefined);
+  if (!card) return undefined;
+  const model = (each: VirtualCard) => {
+    const { firmware, serial, quirks, managementKey, attestationCa } = each.toJSON();
+    return [
+      firmware,
+      serial,
+      quirks,
+      options.managementAlgorithm && managementKey.algorithm,
+      options.ca && attestationCa,
+    ];
+  };
+  const wanted = await VirtualCard.create({ ...options, serial: options.serial ?? card.serial });
+  return isDeepStrictEqual(model(card), model(wanted)) ? card : undefined;
 }
 
 async function locate(path: string): Promise<string> {

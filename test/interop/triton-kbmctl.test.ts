@@ -43,6 +43,11 @@ describeNeeding(['interop-data'], "the recorded commands of Triton's kbmctl, in 
     const { code, stdout, stderr } = await run(args, { cwd, input });
 
     const [line, prefix, errorCode] = /^(kbmctl .*: error )\((\w+)\).*/m.exec(command.stderr) ?? [];
+    // The original fails a second cancel. Here every command may be repeated.
+    if (args[1] === 'cancel' && line) {
+      expect([code, stdout, stderr]).toEqual([0, 'done\n', expect.stringContaining('Nothing changed')]);
+      return;
+    }
     expect(code, stderr).toBe(errorCode === 'Usage' ? 2 : command.exit);
     if (line) {
       // Refusals are in our own words, and the specification has no InvalidParameters.

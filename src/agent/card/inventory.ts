@@ -3,7 +3,7 @@ import { formatFirmware } from '../../piv/firmware.js';
 import type { CardContext } from '../context.js';
 import { type Found, lookAtCards, noCard, visit } from './access.js';
 import { readChuid } from './contents.js';
-import { cardLabel, describeOwner, type Survey, severalCards, surveyCard } from './survey.js';
+import { cardLabel, describeOwner, FACTORY_TRIES, type Survey, severalCards, surveyCard } from './survey.js';
 import type { PivCard } from '../../piv/card.js';
 
 export interface CardFacts {
@@ -36,16 +36,30 @@ export function listCards(context: CardContext): Promise<Found<CardFacts>[]> {
   return lookAtCards(context, (card) => readFacts(card, context));
 }
 
-/** Erases the PIV keys of the one selected card. `confirm` throws unless the user agrees. */
+/** Before firmware 5.3 a card does not say whether its PIN and PUK are the factory's, so it is always erased. */
+async function isAsFromFactory(card: PivCard): Promise<boolean> {
+  for (const kind of ['pin', 'puk'] as const) {
+    const secret = await card.pinMetadata(kind);
+    if (!secret?.isDefault || secret.triesLeft !== FACTORY_TRIES || secret.triesAllowed !== FACTORY_TRIES)
+      return false;
+  }
+  return true;
+}
+
+/** Erases the PIV keys of the one selected card, and is false if it has none. `confirm` throws unless the user agrees. */
 export async function resetCard(
   context: CardContext,
   confirm: (question: string) => Promise<void>,
-): Promise<void> {
+): Promise<boolean> {
   const cards = await listCards(context);
   const [chosen] = cards;
   if (!chosen) throw noCard(context.selector);
   if (cards.length > 1) throw severalCards(cards);
   const { serial, guid, state, note } = chosen.value;
+  if (state === 'new' && (await visit(chosen.reader, isAsFromFactory))) {
+    context.progress(`Nothing changed: ${cardLabel(chosen)} has no keys, and has the factory's secrets`);
+    return false;
+  }
   await confirm(
     `Erase every PIV key on ${cardLabel(chosen)} (${[state, note].filter(Boolean).join(', ')}) for good?`,
   );
@@ -56,4 +70,5 @@ export async function resetCard(
   });
   if (!done) throw new KbmError('CardRemoved', 'the card was changed meanwhile, so nothing was erased');
   context.progress(`Erased ${cardLabel(chosen)}`);
+  return true;
 }

@@ -135,7 +135,7 @@ export async function describeHolderCard(
 export async function setUpHolderCard(
   context: HolderContext,
   choosePin: () => Promise<string>,
-): Promise<HolderDescription> {
+): Promise<HolderDescription & { changed: boolean }> {
   const cards = await surveyCards(context);
   const [only] = cards;
   if (
@@ -143,8 +143,8 @@ export async function setUpHolderCard(
     only?.value.condition.state === 'finished' &&
     only.value.condition.owner === HOLDER_OWNER
   ) {
-    context.progress(`Nothing was changed: ${cardLabel(only)} is a holder's already`);
-    return describeHolderCard(context);
+    context.progress(`Nothing changed: ${cardLabel(only)} is a holder's already`);
+    return { ...(await describeHolderCard(context)), changed: false };
   }
   const chosen = chooseCardToSetUp(cards, HOLDER_OWNER, context.selector);
   const pin = await choosePin();
@@ -159,6 +159,7 @@ export async function setUpHolderCard(
       slot: SLOTS.keyManagement.toString(16),
       key: formatSshKey(keys['9d']),
       cak: formatSshKey(keys['9e']),
+      changed: true,
     };
   });
 }

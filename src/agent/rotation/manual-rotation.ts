@@ -1,4 +1,5 @@
 // Rotation by hand, with the steps of Triton's kbmadm, which its cn-agent calls. kbmd needs none of this.
+import { isDeepStrictEqual } from 'node:util';
 import { secretsEqual } from '../../common/bytes.js';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { parseEbox } from '../../ebox/ebox.js';
@@ -28,13 +29,16 @@ async function begin(context: NodeContext, volumes: Volume[]) {
   const card = await volumeKeys.presentCard(inspected.flatMap(({ state }) => eboxesOf(state)));
   const converger = new Converger(context, volumeKeys, card);
   const steps: Step[] = [];
+  let repaired = false;
   for (const { volume, state } of inspected) {
     const working = await volumeKeys.keyFrom(card, volume, state);
     // A cut may have left the former holders' key slot behind.
     if ((await converger.settle(volume, working)).untidy) await volume.tidy(working.key);
-    steps.push({ volume, key: working.key, state: await volume.inspect() });
+    const settled = await volume.inspect();
+    repaired ||= !isDeepStrictEqual(state, settled);
+    steps.push({ volume, key: working.key, state: settled });
   }
-  return { volumeKeys, converger, steps };
+  return { volumeKeys, converger, steps, repaired };
 }
 
 /** A damaged ebox names none, and must not keep another from taking its place. */
@@ -57,7 +61,7 @@ function commonToken(states: VolumeState[]): string | undefined {
 async function obtainToken(
   context: Pick<NodeContext, 'api' | 'clock' | 'progress'>,
   card: NodeCard,
-  template: Template,
+  { template, activate }: AddOptions,
   states: VolumeState[],
 ): Promise<Buffer> {
   const api = await context.api();
@@ -68,9 +72,14 @@ async function obtainToken(
     });
   }
   const onDisk = states.flatMap(({ active, staged }) => [active, staged]).map(tokenIn);
-  const unfinished = (await api.listRecoveryTokens(card.guid, { signer: card.signer })).filter(
-    (each) => onDisk.includes(each.uuid) && !each.activated && !each.expired,
+  const live = (await api.listRecoveryTokens(card.guid, { signer: card.signer })).filter(
+    (each) => onDisk.includes(each.uuid) && !each.expired,
   );
+  const current = live.find((each) => each.uuid === commonToken(states));
+  const isRepeat =
+    activate && current?.recovery_configuration === uuid && states.every(({ staged }) => !staged);
+  if (isRepeat && current.token) return Buffer.from(current.token, 'base64');
+  const unfinished = live.filter((each) => !each.activated);
   // A volume that lacks a token which was staged on all of them has left it, though a restored server cannot know.
   const wasLeft = ({ uuid: token, staged }: RecoveryToken) =>
     staged && states.some((state) => ![state.active, state.staged].map(tokenIn).includes(token));
@@ -115,29 +124,41 @@ export interface AddOptions {
   activate?: boolean | undefined;
 }
 
-export function addRecovery(context: NodeContext, volumes: Volume[], options: AddOptions): Promise<void> {
+/** This and the two that follow return whether any volume was changed. */
+export function addRecovery(context: NodeContext, volumes: Volume[], options: AddOptions): Promise<boolean> {
   return context.lock(async () => {
-    const { converger, steps } = await begin(context, volumes);
+    const { converger, steps, repaired } = await begin(context, volumes);
+    let changed = repaired;
     const { card } = converger;
     const states = steps.map(({ state }) => state);
     const recipe = makeRecipe(
       options.template,
-      options.token ?? (await obtainToken(context, card, options.template, states)),
+      options.token ?? (await obtainToken(context, card, options, states)),
     );
     for (const { volume, state, key } of steps) {
-      const sealed = await converger.stage(volume, state, key, recipe);
       const activate = options.activate === true || !state.active;
+      const sealed = await converger.seal(recipe, volume.canChangeKey ? undefined : key);
+      const isThere = activate
+        ? !state.staged && state.active?.equals(sealed.ebox) && secretsEqual(key, sealed.key)
+        : state.staged?.equals(sealed.ebox);
+      if (isThere) {
+        context.progress(`These holders are already ${activate ? 'active' : 'staged'} on ${volume.name}`);
+        continue;
+      }
+      changed = true;
+      await converger.stage(volume, state, key, recipe);
       if (activate) await volume.activate(key, sealed.key);
       context.progress(`${activate ? 'Activated' : 'Staged'} the new holders on ${volume.name}`);
     }
     if (options.activate || !options.token)
       await markToken(context, card, recipe.tokenUuid, options.activate ? 'activated' : 'staged');
+    return changed;
   });
 }
 
-export function activateRecovery(context: NodeContext, volumes: Volume[]): Promise<void> {
+export function activateRecovery(context: NodeContext, volumes: Volume[]): Promise<boolean> {
   return context.lock(async () => {
-    const { volumeKeys, converger, steps } = await begin(context, volumes);
+    const { volumeKeys, converger, steps, repaired } = await begin(context, volumes);
     for (const { volume, state, key } of steps) {
       if (!state.staged) {
         context.progress(`Nothing is staged on ${volume.name}`);
@@ -163,16 +184,19 @@ export function activateRecovery(context: NodeContext, volumes: Volume[]): Promi
     if (new Set(states.map(({ active }) => tokenIn(active))).size > 1)
       context.progress("The volumes now differ. Run 'kbmadm recovery add' and activate again");
     await markToken(context, converger.card, commonToken(states), 'activated');
+    return repaired || steps.some(({ state }) => state.staged);
   });
 }
 
-export function cancelRecovery(context: NodeContext, volumes: Volume[]): Promise<void> {
+export function cancelRecovery(context: NodeContext, volumes: Volume[]): Promise<boolean> {
   return context.lock(async () => {
-    for (const { volume, state, key } of (await begin(context, volumes)).steps) {
+    const { steps, repaired } = await begin(context, volumes);
+    for (const { volume, state, key } of steps) {
       if (state.staged) await volume.unstage(key);
       context.progress(
         state.staged ? `Dropped the staged holders of ${volume.name}` : `Nothing is staged on ${volume.name}`,
       );
     }
+    return repaired || steps.some(({ state }) => state.staged);
   });
 }

@@ -2,7 +2,7 @@ import type { Argv } from 'yargs';
 import { hasCode, KbmError, UsageError } from '../../common/errors.js';
 import { closestName } from '../../common/text.js';
 import { MANAGEMENT_ALGORITHMS, type ManagementAlgorithm } from '../../piv/algorithms.js';
-import { connectCardFile, createCardFile, readCardFile } from '../../vcard/card-file.js';
+import { connectCardFile, createCardFile, findCardFile, readCardFile } from '../../vcard/card-file.js';
 import { DEFAULT_PROFILE, PROFILES, type Quirks } from '../../vcard/model.js';
 import { isQuirk, MAX_SERIAL, QUIRK_EXAMPLES } from '../../vcard/state.js';
 import { attachToVpcd, VPCD_PORT } from '../../vcard/vpcd.js';
@@ -90,7 +90,7 @@ export const createCommand = (parser: Argv) =>
         .example('$0 create card.json --firmware 5.7.4 --serial 12345678', '')
         .example('$0 create node-2.json --ca-dir test-ca', ''),
     async ({ file, json, ...flags }) => {
-      const card = await createCardFile(file, {
+      const options = {
         firmware: flags.firmware,
         serial: flags.serial === undefined ? undefined : wholeNumber('serial', flags.serial, MAX_SERIAL),
         managementAlgorithm: flags.managementAlgorithm,
@@ -98,10 +98,16 @@ export const createCommand = (parser: Argv) =>
         pinComplexity: flags.pinComplexity,
         ...Object.fromEntries((flags.quirk ?? []).map(parseQuirk)),
         ca: flags.caDir === undefined ? undefined : await sharedCa(flags.caDir),
-      }).catch(explainCreateFailure);
-      const { firmware, serial } = card.toJSON();
-      if (json) printJson({ file, firmware, serial });
-      else tell(`Made ${file}: a virtual YubiKey ${firmware}, serial ${serial}.`);
+      };
+      const kept = await findCardFile(file, options).catch(explainCreateFailure);
+      const { firmware, serial } = (
+        kept ?? (await createCardFile(file, options).catch(explainCreateFailure))
+      ).toJSON();
+      if (json) printJson({ file, firmware, serial, changed: !kept });
+      else
+        tell(
+          `${kept ? `Nothing changed: ${file} is already` : `Made ${file}:`} a virtual YubiKey ${firmware}, serial ${serial}.`,
+        );
     },
   );
 

@@ -45,9 +45,13 @@ export function cardCommands(parser: Argv<GlobalFlags>): void {
       .command(
         'reset',
         "Erase a card's PIV keys and put back the factory secrets",
-        (command) => command.option('yes', yesOption).example('$0 card reset --card 15732500', ''),
+        (command) =>
+          command.options({ yes: yesOption, json: jsonOption }).example('$0 card reset --card 15732500', ''),
         async (flags) => {
-          await resetCard(await holderContext(flags), (question) => confirm(question, flags.yes));
+          const changed = await resetCard(await holderContext(flags), (question) =>
+            confirm(question, flags.yes),
+          );
+          if (flags.json) printJson({ changed });
         },
       )
       .command(

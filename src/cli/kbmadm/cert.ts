@@ -105,7 +105,7 @@ export function certCommand(parser: Argv<GlobalFlags>): void {
         ? certifyNewKey(node, flags)
         : certifyOwnKey(node, flags.csr));
       tell(`Certified as ${issued.name} until ${issued.expires}`);
-      if (flags.json) printJson(issued);
+      if (flags.json) printJson({ ...issued, changed: true });
       else if (flags.csr !== undefined)
         for (const line of [issued.certificate, ...issued.chain].join('').trimEnd().split('\n')) print(line);
     },

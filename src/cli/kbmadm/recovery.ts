@@ -4,11 +4,10 @@ import { activateRecovery, addRecovery, cancelRecovery } from '../../agent/rotat
 import { volumeStatus } from '../../agent/status.js';
 import { decodeBase64 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
-import { readInput, readText } from '../../common/files.js';
-import { dearmor } from '../../ebox/armor.js';
-import { parseTemplate } from '../../ebox/template.js';
-import { print, printJson, printTable } from '../shared/output.js';
+import { readText } from '../../common/files.js';
+import { print, printJson, printTable, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
+import { readTemplateFile } from '../shared/template-file.js';
 import { type GlobalFlags, openNode } from './context.js';
 import { describeHolders } from './status.js';
 
@@ -17,7 +16,14 @@ const MIN_TOKEN_BYTES = 16;
 const MAX_TOKEN_BYTES = 187;
 
 const withVolumes = (command: Argv<GlobalFlags>) =>
-  command.positional('volumes', { type: 'string', array: true, describe: "Without any, all of the node's" });
+  command
+    .positional('volumes', { type: 'string', array: true, describe: "Without any, all of the node's" })
+    .option('json', jsonOption);
+
+function report(json: boolean | undefined, changed: boolean): void {
+  if (json) printJson({ changed });
+  if (!changed) tell('Nothing changed');
+}
 
 function parseToken(text: string): Buffer {
   const token = decodeBase64(text.replace(/\s/g, ''));
@@ -74,7 +80,6 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
               describe: 'Print active:HASH and staged:HASH lines',
             })
             .option('verbose', { type: 'boolean', alias: 'v', describe: 'Show the holders' })
-            .option('json', jsonOption)
             .example('$0 recovery list -p zones', ''),
         (flags) => list(flags),
       )
@@ -105,7 +110,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
             })
             .example('$0 recovery add -t holders.tpl zones', ''),
         async (flags) => {
-          const template = parseTemplate(dearmor(await readInput(flags.template)));
+          const { template } = await readTemplateFile(flags.template);
           const text = flags['token-file'] === undefined ? flags.token : await readText(flags['token-file']);
           const options = {
             template,
@@ -113,7 +118,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
             activate: flags.activate,
           };
           const node = await openNode(flags);
-          await addRecovery(node.context, await node.volumes(flags.volumes), options);
+          report(flags.json, await addRecovery(node.context, await node.volumes(flags.volumes), options));
         },
       )
       .command(
@@ -122,7 +127,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
         (command) => withVolumes(command).example('$0 recovery activate zones', ''),
         async (flags) => {
           const node = await openNode(flags);
-          await activateRecovery(node.context, await node.volumes(flags.volumes));
+          report(flags.json, await activateRecovery(node.context, await node.volumes(flags.volumes)));
         },
       )
       .command(
@@ -131,7 +136,7 @@ export function recoveryCommands(parser: Argv<GlobalFlags>): void {
         (command) => withVolumes(command).example('$0 recovery cancel zones', ''),
         async (flags) => {
           const node = await openNode(flags);
-          await cancelRecovery(node.context, await node.volumes(flags.volumes));
+          report(flags.json, await cancelRecovery(node.context, await node.volumes(flags.volumes)));
         },
       )
       .example('$0 recovery list', '')

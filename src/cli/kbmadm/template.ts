@@ -1,13 +1,15 @@
 import type { Argv } from 'yargs';
-import { EcPrivateKey, ecToKeyObject } from '../../common/crypto/ec.js';
+import { EcPrivateKey, ecFromKeyObject, type EcPublicKey, ecToKeyObject } from '../../common/crypto/ec.js';
 import { hasCode, UsageError } from '../../common/errors.js';
-import { readInput, writeDurably } from '../../common/files.js';
+import { writeDurably } from '../../common/files.js';
+import { readPrivateKey } from '../../common/crypto/key-files.js';
 import { formatSshKey } from '../../common/crypto/ssh-key.js';
-import { armor, dearmor, MAX_ARMORED_BYTES } from '../../ebox/armor.js';
-import { encodeTemplate, parseTemplate, type Template } from '../../ebox/template.js';
+import { armor } from '../../ebox/armor.js';
+import { encodeTemplate, type Template } from '../../ebox/template.js';
 import { print, printJson, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { fileArgument, jsonOption, yesOption } from '../shared/run.js';
+import { readTemplateFile } from '../shared/template-file.js';
 import type { GlobalFlags } from './context.js';
 import { readHolders } from './template-holders.js';
 import { configsAsJson, printConfigs, templateUuid } from './template-view.js';
@@ -32,14 +34,18 @@ function parseRequired(text: string, total: number): number {
   throw new UsageError(`--required must be a whole number from 1 to ${total}, the number of holders`);
 }
 
-async function save(path: string, text: string, yes: boolean | undefined): Promise<void> {
+/** False if the file has this template already. */
+async function save(path: string, text: string, yes: boolean | undefined): Promise<boolean> {
   try {
     await writeDurably(path, text, { mode: PUBLIC_MODE, exclusive: true });
   } catch (error) {
     if (!hasCode(error, 'FileExists')) throw error;
+    const saved = await readTemplateFile(path).catch(() => undefined);
+    if (saved && armor(saved.bytes) === text) return false;
     await confirm(`Replace ${path}?`, yes);
     await writeDurably(path, text, { mode: PUBLIC_MODE });
   }
+  return true;
 }
 
 async function create(flags: CreateFlags): Promise<void> {
@@ -51,16 +57,16 @@ async function create(flags: CreateFlags): Promise<void> {
   if (required === parts.length)
     tell('Warning: no holder is spare. If one key is lost, recovery is impossible.');
   const output = flags.output === '-' ? undefined : flags.output;
-  if (output !== undefined) {
-    await save(output, text, flags.yes);
-    tell(`Wrote ${output}: any ${required} of ${parts.length} holders, UUID ${templateUuid(template)}`);
-  }
-  if (flags.json) printJson({ ...asJson(template), template: text });
+  const changed = output !== undefined && (await save(output, text, flags.yes));
+  const holders = `any ${required} of ${parts.length} holders, UUID ${templateUuid(template)}`;
+  if (output !== undefined)
+    tell(changed ? `Wrote ${output}: ${holders}` : `Nothing changed: ${output} already has ${holders}`);
+  if (flags.json) printJson({ ...asJson(template), template: text, changed });
   else if (output === undefined) process.stdout.write(text);
 }
 
 async function show({ file, json }: { file: string; json: boolean | undefined }): Promise<void> {
-  const template = parseTemplate(dearmor(await readInput(file, MAX_ARMORED_BYTES)));
+  const { template } = await readTemplateFile(file);
   if (json) {
     printJson(asJson(template));
     return;
@@ -69,16 +75,33 @@ async function show({ file, json }: { file: string; json: boolean | undefined })
   printConfigs(template);
 }
 
+/** No --yes: the old key may be the last way into a disk. */
+async function makeOrKeepKey(file: string): Promise<{ publicKey: EcPublicKey; changed: boolean }> {
+  const privateKey = EcPrivateKey.generate('nistp256');
+  try {
+    await writeDurably(file, privateKey.toKeyObject().export({ type: 'pkcs8', format: 'pem' }), {
+      exclusive: true,
+    });
+    return { publicKey: privateKey.publicKey, changed: true };
+  } catch (error) {
+    if (!hasCode(error, 'FileExists')) throw error;
+    const kept = await readPrivateKey(file).then(ecFromKeyObject, () => undefined);
+    if (!kept) throw error;
+    return { publicKey: kept, changed: false };
+  }
+}
+
 async function keygen({ file, json }: { file: string; json: boolean | undefined }): Promise<void> {
   if (file === '-') throw new UsageError('a private key is written only to a file');
-  const privateKey = EcPrivateKey.generate('nistp256');
-  // No --yes: the old key may be the last way into a disk.
-  await writeDurably(file, privateKey.toKeyObject().export({ type: 'pkcs8', format: 'pem' }), {
-    exclusive: true,
-  });
-  tell(`Wrote the private key to ${file}. It has no passphrase: keep it offline.`);
-  const key = formatSshKey(ecToKeyObject(privateKey.publicKey));
-  if (json) printJson({ key });
+  const { publicKey, changed } = await makeOrKeepKey(file);
+  tell(
+    changed
+      ? `Wrote the private key to ${file}. It has no passphrase: keep it offline.`
+      : `Nothing changed: ${file} holds a key already.`,
+  );
+  // Also for a repeat, whose shell has just emptied the public key's file.
+  const key = formatSshKey(ecToKeyObject(publicKey));
+  if (json) printJson({ key, changed });
   else print(key);
 }
 
@@ -129,7 +152,7 @@ export function templateCommands(parser: Argv<GlobalFlags>): Argv<GlobalFlags> {
         'keygen <file>',
         'Make an offline backup key, and print its public half',
         (command) =>
-          fileArgument(command, 'file', 'A new file for the private key')
+          fileArgument(command, 'file', 'The file for the private key. One that is there is kept')
             .option('json', jsonOption)
             .example('$0 template keygen safe.pem > safe.pub', ''),
         (flags) => keygen(flags),

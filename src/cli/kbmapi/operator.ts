@@ -1,7 +1,7 @@
 import type { Argv } from 'yargs';
 import { plural } from '../../common/text.js';
 import { keyFilesOption, operatorArgument, readOperatorKeys } from '../shared/operator-arguments.js';
-import { print, printJson, tell } from '../shared/output.js';
+import { print, printJson, printOutcome, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
 import { dirOption, openFolder } from './folder.js';
@@ -23,7 +23,10 @@ function addCommand(group: Argv): void {
       const keys = await readOperatorKeys(argv.key);
       const admin = await makeAdmin(await openFolder(argv), argv.name, keys);
       if (argv.json) printJson(admin);
-      else print(`${admin.name} is an admin with ${plural(admin.keys.length, 'key')}.`);
+      else
+        print(
+          `${admin.changed ? '' : 'Nothing changed: '}${admin.name} is an admin with ${plural(admin.keys.length, 'key')}.`,
+        );
       if (admin.enrolled)
         tell(
           `Their authenticator is still in force. If it is lost: kbmapi operator reset-totp ${admin.name}`,
@@ -39,14 +42,14 @@ function resetCommand(group: Argv): void {
     (command) =>
       command
         .positional('name', NAME)
-        .options({ dir: dirOption, yes: yesOption })
+        .options({ dir: dirOption, yes: yesOption, json: jsonOption })
         .example('$0 operator reset-totp --dir /var/lib/kbmapi ops-1', ''),
     async (argv) => {
       const { resetAuthenticator } = await import('../../server/admin/operators.js');
       const folder = await openFolder(argv);
       await confirm(`Remove ${argv.name}'s authenticator, and their tokens above the role viewer?`, argv.yes);
-      await resetAuthenticator(folder, argv.name);
-      print(`${argv.name} has no authenticator now.`);
+      const { name, changed } = await resetAuthenticator(folder, argv.name);
+      printOutcome(argv.json, changed, `${name} has no authenticator now.`, { name });
       tell('They can enrol a new one with "kbmctl operator totp".');
     },
   );

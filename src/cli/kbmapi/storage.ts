@@ -24,6 +24,8 @@ export function backupCommand(parser: Argv): void {
       const { backUp } = await import('../../server/admin/backup.js');
       const summary = await backUp(await openFolder(argv), backupPath(argv));
       if (argv.json) printJson(summary);
+      else if (!summary.changed)
+        print(`Nothing changed: ${argv.file} is a backup of the database as it is now.`);
       else
         print(
           `Wrote ${plural(summary.cards, 'card')} to ${argv.file}. It needs the master key ${summary.keyId}.`,
@@ -61,7 +63,10 @@ export function restoreCommand(parser: Argv): void {
           ),
       });
       if (argv.json) printJson(summary);
+      else if (!summary.changed)
+        print(`Nothing changed: the database is as restored from the backup of ${summary.created}.`);
       else print(`Restored ${plural(summary.cards, 'card')} from the backup of ${summary.created}.`);
+      if (!summary.changed) return;
       if (summary.policiesKept)
         tell(`${plural(summary.policiesKept, 'card')} kept a stricter policy than the backup has.`);
       const verb = summary.policiesKept === null ? 'repeat' : 'check';
@@ -72,9 +77,9 @@ export function restoreCommand(parser: Argv): void {
   );
 }
 
-function describeRotation({ outcome, keyId, path, retired }: Rotation): void {
+function describeRotation({ outcome, keyId, path, retired, changed }: Rotation): void {
   if (outcome === 'prepared') {
-    print(`The next master key, ${keyId}, is in ${path}.`);
+    print(`${changed ? 'The' : 'Nothing changed: the'} next master key, ${keyId}, is in ${path}.`);
     tell('Copy it to the same place on every other server, then run this command again without --prepare.');
     return;
   }

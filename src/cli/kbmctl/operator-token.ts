@@ -1,18 +1,20 @@
 import { UsageError } from '../../common/errors.js';
 import { settingTypes } from '../../common/settings.js';
-import { print, printJson, tell } from '../shared/output.js';
+import { print, printJson, printOutcome, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption } from '../shared/run.js';
+import { warnOfBareSeconds } from '../shared/slips.js';
 import { type Command, command, REMOVE_ALIASES, skipQuestionOption, uuidArgument } from './command.js';
 import { connect } from './connection.js';
 import { listOptions, printList } from './listing.js';
 import { roleOption } from './operator.js';
+import { lastRecord } from './repeats.js';
 
 const CREATE_EXAMPLE = 'operator token create --role viewer --expires 90d --comment monitoring > token';
 const MAX_LIFETIME_SECONDS = 365 * 86_400;
 
 function parseLifetime(text: string): number {
-  const seconds = Math.floor(settingTypes.duration.parse(text) ?? 0);
+  const seconds = Math.floor(settingTypes.duration.parse(warnOfBareSeconds('--expires', text)) ?? 0);
   if (seconds >= 1 && seconds <= MAX_LIFETIME_SECONDS) return seconds;
   throw new UsageError(`"${text}" is not a duration from 1s to 365d, such as 12h or 90d`);
 }
@@ -40,7 +42,7 @@ const create = command({
       lifetime: argv.expires,
       comment: argv.comment,
     });
-    if (argv.json) printJson(made, 0);
+    if (argv.json) printJson({ ...made, changed: true }, 0);
     else print(made.token);
     tell(`The token ${made.uuid} has the role ${made.role} until ${made.expires}.`);
     tell('It is not shown again. A script gives it to kbmctl with KBMAPI_TOKEN or --token-file.');
@@ -75,12 +77,15 @@ const revoke = command({
   options: (parser) =>
     parser
       .positional('uuid', { ...uuidArgument("The token's UUID"), demandOption: true })
-      .option('yes', skipQuestionOption),
+      .options({ yes: skipQuestionOption, json: jsonOption }),
   async run(argv) {
     const client = await connect(argv, 'operator');
-    await confirm(`Revoke the token ${argv.uuid}?`, argv.yes);
-    await client.operators.revokeToken(argv.uuid);
-    print(`Revoked the token ${argv.uuid}.`);
+    const { uuid, json } = argv;
+    if (await lastRecord(client, 'operator-token.revoke', undefined, (detail) => detail.uuid === uuid))
+      return printOutcome(json, false, `the token ${uuid} was revoked already.`, { uuid });
+    await confirm(`Revoke the token ${uuid}?`, argv.yes);
+    await client.operators.revokeToken(uuid);
+    printOutcome(json, true, `Revoked the token ${uuid}.`, { uuid });
   },
 });
 

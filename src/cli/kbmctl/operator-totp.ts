@@ -2,12 +2,14 @@ import type { KbmapiClient } from '../../client/client.js';
 import { hasCode, KbmError, UsageError } from '../../common/errors.js';
 import { enrolmentUri } from '../../protocol/totp.js';
 import { operatorArgument } from '../shared/operator-arguments.js';
-import { print, printJson, tell } from '../shared/output.js';
+import { print, printJson, printOutcome, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption } from '../shared/run.js';
 import { askCode, askNewCode } from './code.js';
 import { command, skipQuestionOption } from './command.js';
 import { connect, serverName } from './connection.js';
+import { findOperator } from './operator.js';
+import { isNewer, lastRecord } from './repeats.js';
 
 const HOW_TO_FINISH =
   'Within 15 minutes, run "kbmctl operator totp --confirm" and give a code from the new entry.';
@@ -22,8 +24,28 @@ async function printQrCode(text: string): Promise<void> {
 
 async function finish(client: KbmapiClient, code: string, json: boolean | undefined): Promise<void> {
   const operator = await client.operators.confirmTotp(code);
-  if (json) printJson(operator, 0);
-  else print(`${operator.name} is enrolled. That code is used up: the next command needs a new one.`);
+  printOutcome(
+    json,
+    true,
+    `${operator.name} is enrolled. That code is used up: the next command needs a new one.`,
+    operator,
+  );
+}
+
+/** Whether an enrolment was begun, and neither confirmed nor removed. */
+async function hasBegun(client: KbmapiClient, name: string): Promise<boolean> {
+  const offer = await lastRecord(client, 'totp.offer', name);
+  return (
+    isNewer(offer, await lastRecord(client, 'totp.enrol', name)) &&
+    isNewer(offer, await lastRecord(client, 'totp.remove', name))
+  );
+}
+
+async function confirmNew(client: KbmapiClient, json: boolean | undefined): Promise<void> {
+  const self = await client.operators.self();
+  if (self.enrolled && !(await hasBegun(client, self.name)))
+    printOutcome(json, false, `${self.name} is enrolled already.`, self);
+  else await finish(client, await askCode('a code from the new authenticator'), json);
 }
 
 async function enrol(client: KbmapiClient, server: string, json: boolean | undefined): Promise<void> {
@@ -31,7 +53,7 @@ async function enrol(client: KbmapiClient, server: string, json: boolean | undef
   // With the server's name, so that an app keeps the entries of two sites apart.
   const uri = enrolmentUri(`${offer.operator}@${server}`, offer.secret);
   if (json) {
-    printJson({ ...offer, uri }, 0);
+    printJson({ ...offer, uri, changed: true }, 0);
     tell(HOW_TO_FINISH);
     return;
   }
@@ -50,12 +72,14 @@ async function enrol(client: KbmapiClient, server: string, json: boolean | undef
 async function remove(
   client: KbmapiClient,
   given: string | undefined,
-  yes: boolean | undefined,
+  { yes, json }: { yes?: boolean | undefined; json?: boolean | undefined },
 ): Promise<void> {
   const name = given ?? (await client.operators.self()).name;
+  if ((await findOperator(client, name))?.enrolled === null && !(await hasBegun(client, name)))
+    return printOutcome(json, false, `${name} has no authenticator.`, { name });
   await confirm(`Remove ${name}'s authenticator, and their tokens above the role viewer?`, yes);
   await client.operators.removeTotp(name);
-  print(`${name} has no authenticator now.`);
+  printOutcome(json, true, `${name} has no authenticator now.`, { name });
 }
 
 export const totpCommand = command({
@@ -73,12 +97,12 @@ export const totpCommand = command({
       }),
   async run(argv) {
     const client = await connect(argv, 'operator');
-    if (argv.remove) return remove(client, argv.name, argv.yes);
+    if (argv.remove) return remove(client, argv.name, argv);
     if (argv.name !== undefined && argv.name !== (await client.operators.self()).name)
       throw new UsageError(
         `only ${argv.name} can enrol an authenticator for ${argv.name}, with their own key`,
       );
-    if (argv.confirm) return finish(client, await askCode('a code from the new authenticator'), argv.json);
+    if (argv.confirm) return confirmNew(client, argv.json);
     return enrol(client, await serverName(argv), argv.json);
   },
 });

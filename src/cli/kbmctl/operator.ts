@@ -5,26 +5,31 @@ import { plural } from '../../common/text.js';
 import { ROLES } from '../../protocol/roles.js';
 import type { Operator } from '../../protocol/schemas/operators.js';
 import { keyFilesOption, operatorArgument, readOperatorKeys } from '../shared/operator-arguments.js';
-import { print, printJson } from '../shared/output.js';
+import { print, printJson, printOutcome } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption } from '../shared/run.js';
 import { command, REMOVE_ALIASES, skipQuestionOption } from './command.js';
 import { connect } from './connection.js';
 import { FINGERPRINT } from './identity.js';
 import { listOptions, printList } from './listing.js';
+import { findIn, lastRecord } from './repeats.js';
 
 const NAME = { ...operatorArgument, demandOption: true } as const;
 
 export const roleOption = (describe: string) => ({ type: 'string', choices: ROLES, describe }) as const;
 
-function printOperator(operator: Operator, json: boolean | undefined): void {
-  const { name, role, keys, enrolled } = operator;
-  if (json) printJson(operator, 0);
-  else
-    print(
-      `${name} has the role ${role}, ${plural(keys.length, 'key')} and ${enrolled ? 'an' : 'no'} authenticator.`,
-    );
-}
+const describeOperator = ({ name, role, keys, enrolled }: Operator) =>
+  `${name} has the role ${role}, ${plural(keys.length, 'key')} and ${enrolled ? 'an' : 'no'} authenticator.`;
+
+export const findOperator = (client: KbmapiClient, name: string) =>
+  findIn(client.operators.list(), (each) => each.name === name);
+
+const fingerprintOf = (key: string) => sshFingerprint(parseSshKey(key));
+const hasKey = ({ keys }: Operator, fingerprint: string) =>
+  keys.some((key) => key.fingerprint === fingerprint);
+
+const hasAll = (operator: Operator, role: Operator['role'] | undefined, keys: string[]) =>
+  (role ?? operator.role) === operator.role && keys.every((key) => hasKey(operator, fingerprintOf(key)));
 
 const add = command({
   usage: 'add <name>',
@@ -40,7 +45,11 @@ const add = command({
   async run(argv) {
     const keys = await readOperatorKeys(argv.key);
     const client = await connect(argv, 'operator');
-    printOperator(await client.operators.add({ name: argv.name, role: argv.role, keys }), argv.json);
+    const { name, role } = argv;
+    const known = await findOperator(client, name);
+    const isDone = known !== undefined && hasAll(known, role, keys);
+    const operator = isDone ? known : await client.operators.add({ name, role, keys });
+    printOutcome(argv.json, !isDone, describeOperator(operator), operator);
   },
 });
 
@@ -71,15 +80,32 @@ const whoami = command({
   describe: 'Show the operator whose key or token is in use',
   example: 'operator whoami',
   options: (parser) => parser.option('json', jsonOption),
-  run: async (argv) => printOperator(await (await connect(argv, 'operator')).operators.self(), argv.json),
+  async run(argv) {
+    const operator = await (await connect(argv, 'operator')).operators.self();
+    if (argv.json) printJson(operator, 0);
+    else print(describeOperator(operator));
+  },
 });
 
 async function fingerprintsOf(keys: readonly string[] = []): Promise<string[]> {
   const inFiles = await readOperatorKeys(keys.filter((key) => !FINGERPRINT.test(key)));
-  return [
-    ...keys.filter((key) => FINGERPRINT.test(key)),
-    ...inFiles.map((key) => sshFingerprint(parseSshKey(key))),
-  ];
+  return [...keys.filter((key) => FINGERPRINT.test(key)), ...inFiles.map(fingerprintOf)];
+}
+
+/** Without those that were removed before. A key that the operator never had stays in, for the server to refuse. */
+async function leftToRemove(
+  client: KbmapiClient,
+  operator: Operator,
+  fingerprints: string[],
+): Promise<string[]> {
+  const left = [];
+  for (const each of fingerprints) {
+    const isGone =
+      !hasKey(operator, each) &&
+      (await lastRecord(client, 'operator.remove-key', operator.name, ({ key }) => key === each));
+    if (!isGone) left.push(each);
+  }
+  return left;
 }
 
 const update = command({
@@ -96,18 +122,20 @@ const update = command({
     }),
   async run(argv) {
     const { name, role } = argv;
-    const [add_keys, remove_keys] = [
-      await readOperatorKeys(argv.addKey),
-      await fingerprintsOf(argv.removeKey),
-    ];
-    if (!role && add_keys.length + remove_keys.length === 0)
+    const [add_keys, unwanted] = [await readOperatorKeys(argv.addKey), await fingerprintsOf(argv.removeKey)];
+    if (!role && add_keys.length + unwanted.length === 0)
       throw new UsageError('give --role, --add-key or --remove-key');
     const client = await connect(argv, 'operator');
+    const known = await findOperator(client, name);
+    const remove_keys = known ? await leftToRemove(client, known, unwanted) : unwanted;
+    if (known && remove_keys.length === 0 && hasAll(known, role, add_keys))
+      return printOutcome(argv.json, false, describeOperator(known), known);
     if (remove_keys.length > 0) {
       const keys = plural(remove_keys.length, 'key');
       await confirm(`Remove ${keys} of ${name}? A token ends with the key that made it.`, argv.yes);
     }
-    printOperator(await client.operators.update(name, { role, add_keys, remove_keys }), argv.json);
+    const operator = await client.operators.update(name, { role, add_keys, remove_keys });
+    printOutcome(argv.json, true, describeOperator(operator), operator);
   },
 });
 
@@ -116,12 +144,15 @@ const remove = command({
   aliases: REMOVE_ALIASES,
   describe: 'Remove an operator, with their keys, tokens and authenticator',
   example: 'operator remove ops-1',
-  options: (parser) => parser.positional('name', NAME).option('yes', skipQuestionOption),
+  options: (parser) => parser.positional('name', NAME).options({ yes: skipQuestionOption, json: jsonOption }),
   async run(argv) {
     const client = await connect(argv, 'operator');
-    await confirm(`Remove the operator ${argv.name}, with their keys and tokens?`, argv.yes);
-    await client.operators.remove(argv.name);
-    print(`Removed the operator ${argv.name}.`);
+    const { name, json } = argv;
+    if (!(await findOperator(client, name)) && (await lastRecord(client, 'operator.remove', name)))
+      return printOutcome(json, false, `the operator ${name} was removed already.`, { name });
+    await confirm(`Remove the operator ${name}, with their keys and tokens?`, argv.yes);
+    await client.operators.remove(name);
+    printOutcome(json, true, `Removed the operator ${name}.`, { name });
   },
 });
 

@@ -1,8 +1,10 @@
+import type { KbmapiClient } from '../../client/client.js';
 import { KbmError } from '../../common/errors.js';
-import { readText } from '../../common/files.js';
+import { inputName, readInput } from '../../common/files.js';
 import { isRecord, parseEditedJson } from '../../common/json.js';
+import { decodeUnicode, requireLegible } from '../../common/text.js';
 import type { CardWithTokens, CreateCardRequest } from '../../protocol/schemas/cards.js';
-import { print, printJson } from '../shared/output.js';
+import { print, printJson, printOutcome } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { fileArgument, jsonOption } from '../shared/run.js';
 import {
@@ -16,6 +18,7 @@ import {
 } from './command.js';
 import { connect } from './connection.js';
 import { listOptions, printFields, printList } from './listing.js';
+import { findIn, isNewer, lastRecord } from './repeats.js';
 
 const GUID = { ...guidArgument("The card's GUID"), demandOption: true } as const;
 
@@ -92,13 +95,14 @@ const add = command({
       jsonOption,
     ),
   async run(argv) {
-    const source = argv.file === '-' ? 'standard input' : argv.file;
-    const body = parseEditedJson(await readText(argv.file), source);
+    const source = inputName(argv.file);
+    const body = parseEditedJson(decodeUnicode(await readInput(argv.file)), source);
+    requireLegible(JSON.stringify(body), source);
     if (!isRecord(body)) throw new KbmError('BadJson', `${source} must hold one JSON object`);
     const client = await connect(argv, 'operator');
     // The server checks the fields, and names the ones that are wrong.
     const { card, created } = await client.createCard(body as CreateCardRequest);
-    if (argv.json) printJson(card, 0);
+    if (argv.json) printJson({ ...card, changed: created }, 0);
     else print(`PIVToken ${created ? 'created' : 'already exists'} (${card.guid}).`);
   },
 });
@@ -112,13 +116,29 @@ const remove = command({
     parser.positional('guid', GUID).options({
       yes: skipQuestionOption,
       comment: { type: 'string', describe: 'The reason, kept in the history' },
+      json: jsonOption,
     }),
   async run(argv) {
     const client = await connect(argv, 'operator');
-    const { cn_uuid } = (await client.getCard(argv.guid)) ?? notFound('pivtoken', 'pivtoken list');
-    await confirm(`Remove card ${argv.guid}? Node ${cn_uuid} will no longer unlock its volumes.`, argv.yes);
-    await client.deleteCard(argv.guid, { comment: argv.comment });
-    print('PIVToken successfully removed.');
+    const { guid, json } = argv;
+    const card = await client.getCard(guid);
+    if (!card) {
+      const replaced = await lastRecord(client, 'card.replace', guid);
+      if (isNewer(await lastRecord(client, 'card.delete', guid), replaced))
+        return printOutcome(json, false, `card ${guid} was removed already.`, { guid });
+      if (!replaced) notFound('pivtoken', 'pivtoken list');
+      // Whoever wants the node shut out must not think that it is.
+      throw new KbmError(
+        'ResourceNotFound',
+        `pivtoken not found: it was replaced by ${String(replaced.detail.replaced_by)}`,
+        {
+          hint: 'To stop the node from unlocking, remove that card.',
+        },
+      );
+    }
+    await confirm(`Remove card ${guid}? Node ${card.cn_uuid} will no longer unlock its volumes.`, argv.yes);
+    await client.deleteCard(guid, { comment: argv.comment });
+    printOutcome(json, true, 'PIVToken successfully removed.', { guid });
   },
 });
 
@@ -145,6 +165,17 @@ const history = command({
   },
 });
 
+/** The card, if it is live through just this restore. With force, a repeat would take it back to older tokens. */
+async function findRestored(client: KbmapiClient, guid: string, timestamp?: string, cnUuid?: string) {
+  const card = await findIn(client.listCards({ guid }));
+  const record = card && (await lastRecord(client, 'card.restore', guid));
+  if (!card || record?.time !== card.created) return undefined;
+  const range = String(record.detail.active_range);
+  const entry = await findIn(client.listHistory({ guid }), ({ active_range }) => active_range === range);
+  if (!entry || card.cn_uuid !== (cnUuid ?? entry.cn_uuid)) return undefined;
+  return !timestamp || (entry.created <= timestamp && timestamp <= entry.deleted) ? card : undefined;
+}
+
 const restore = command({
   usage: 'restore <guid> [timestamp]',
   describe: 'Bring a card back from the history, with its recovery tokens',
@@ -164,13 +195,20 @@ const restore = command({
       }),
   async run(argv) {
     const client = await connect(argv, 'operator');
+    const restored = await findRestored(client, argv.guid, argv.timestamp, argv.cnUuid);
+    if (restored)
+      return printOutcome(
+        argv.json,
+        false,
+        `card ${argv.guid} is restored to node ${restored.cn_uuid} already.`,
+        restored,
+      );
     const card = await client.restoreCard(argv.guid, {
       timestamp: argv.timestamp,
       cn_uuid: argv.cnUuid,
       force: argv.force,
     });
-    if (argv.json) printJson(card, 0);
-    else print(`PIVToken restored (${card.guid}) to node ${card.cn_uuid}.`);
+    printOutcome(argv.json, true, `PIVToken restored (${card.guid}) to node ${card.cn_uuid}.`, card);
   },
 });
 

@@ -1,9 +1,10 @@
-import { readInput } from '../../common/files.js';
-import { armor, dearmor, MAX_ARMORED_BYTES } from '../../ebox/armor.js';
+import { armor, dearmor } from '../../ebox/armor.js';
 import { parseTemplate, recoveryOnly } from '../../ebox/template.js';
-import { print, printJson } from '../shared/output.js';
+import { configurationIds } from '../../protocol/identifiers.js';
+import { print, printJson, printOutcome } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { fileArgument, jsonOption } from '../shared/run.js';
+import { readTemplateFile } from '../shared/template-file.js';
 import {
   command,
   countArgument,
@@ -15,6 +16,8 @@ import {
 import { connect } from './connection.js';
 import { follow } from './follow.js';
 import { listOptions, printFields, printList } from './listing.js';
+import { findEarlierOrder } from './orders.js';
+import { lastRecord } from './repeats.js';
 
 export const CONFIGURATION = {
   ...uuidArgument("The recovery configuration's UUID"),
@@ -42,22 +45,22 @@ const add = command({
       json: jsonOption,
     }),
   async run(argv) {
-    const template = dearmor(await readInput(argv.file, MAX_ARMORED_BYTES));
-    // A wrong file, such as a private key, is refused here and never sent.
-    parseTemplate(template);
+    const { bytes } = await readTemplateFile(argv.file);
     const client = await connect(argv, 'operator');
     const { stage, force, concurrency } = argv;
+    const known = (await client.listConfigurations()).find(
+      ({ uuid }) => uuid === configurationIds(bytes).uuid,
+    );
+    const earlier =
+      known && (stage ? await findEarlierOrder(client, known, { action: 'stage', force, concurrency }) : {});
     const {
       configuration,
       created,
       transitionId: id,
-    } = await client.addConfiguration({
-      template: armor(template),
-      stage,
-      force,
-      concurrency,
-    });
-    if (argv.json) printJson(configuration, 0);
+    } = known && earlier
+      ? { configuration: known, created: false, transitionId: earlier.id }
+      : await client.addConfiguration({ template: armor(bytes), stage, force, concurrency });
+    if (argv.json) printJson({ ...configuration, changed: !earlier }, 0);
     else print(`Recovery configuration ${created ? 'created' : 'already exists'} (${configuration.uuid}).`);
     if (argv.wait && id !== undefined) await follow(client, configuration.uuid, { id }, { json: argv.json });
   },
@@ -134,23 +137,26 @@ const expire = command({
   options: (parser) =>
     parser
       .positional('uuid', uuidArgument('Only this recovery configuration'))
-      .option('yes', skipQuestionOption),
+      .options({ yes: skipQuestionOption, json: jsonOption }),
   async run(argv) {
     const client = await connect(argv, 'operator');
+    const { uuid, json } = argv;
+    if (uuid && (await client.getConfiguration(uuid))?.state === 'expired')
+      return printOutcome(json, false, `recovery configuration ${uuid} has expired already.`, {
+        expired: [],
+      });
     await confirm(
-      argv.uuid
-        ? `Expire recovery configuration ${argv.uuid}?`
-        : 'Expire every unused recovery configuration?',
+      uuid ? `Expire recovery configuration ${uuid}?` : 'Expire every unused recovery configuration?',
       argv.yes,
     );
-    if (argv.uuid) {
-      await client.changeConfiguration(argv.uuid, { action: 'expire' });
-      print('done');
-      return;
+    if (uuid) {
+      await client.changeConfiguration(uuid, { action: 'expire' });
+      return printOutcome(json, true, 'done', { expired: [uuid] });
     }
-    const expired = await client.expireUnusedConfigurations();
+    const expired = (await client.expireUnusedConfigurations()).map((each) => each.uuid);
+    if (json) return printJson({ expired, changed: expired.length > 0 }, 0);
     if (expired.length === 0) print('There are no unused recovery configurations');
-    for (const { uuid } of expired) print(uuid);
+    for (const each of expired) print(each);
   },
 });
 
@@ -159,12 +165,16 @@ const remove = command({
   aliases: REMOVE_ALIASES,
   describe: 'Remove a recovery configuration that no node uses',
   example: `recovery remove ${EXAMPLE_UUID}`,
-  options: (parser) => parser.positional('uuid', CONFIGURATION).option('yes', skipQuestionOption),
+  options: (parser) =>
+    parser.positional('uuid', CONFIGURATION).options({ yes: skipQuestionOption, json: jsonOption }),
   async run(argv) {
     const client = await connect(argv, 'operator');
-    await confirm(`Remove recovery configuration ${argv.uuid}?`, argv.yes);
-    await client.deleteConfiguration(argv.uuid);
-    print('Recovery Configuration successfully removed.');
+    const { uuid, json } = argv;
+    if (!(await client.getConfiguration(uuid)) && (await lastRecord(client, 'configuration.remove', uuid)))
+      return printOutcome(json, false, `recovery configuration ${uuid} was removed already.`, { uuid });
+    await confirm(`Remove recovery configuration ${uuid}?`, argv.yes);
+    await client.deleteConfiguration(uuid);
+    printOutcome(json, true, 'Recovery Configuration successfully removed.', { uuid });
   },
 });
 

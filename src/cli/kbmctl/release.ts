@@ -10,18 +10,37 @@ import { jsonOption, yesOption } from '../shared/run.js';
 import { command, guidArgument, notFound, uuidArgument } from './command.js';
 import { connect, type GlobalFlags } from './connection.js';
 import { listOptions, printList } from './listing.js';
+import { findIn } from './repeats.js';
 
 const POLICIES = ['auto', 'approval', 'locked', 'default'] as const;
 const STATES = ['pending', 'accepted', 'denied', 'fulfilled', 'expired', 'all'];
 const AGE_UNITS = Object.entries({ d: 86_400, h: 3600, m: 60 });
 
-function showPolicy(policy: CardPolicy, json: boolean | undefined): void {
+function showPolicy(policy: CardPolicy & { changed?: boolean }, json: boolean | undefined): void {
   if (json) printJson(policy, 0);
   else print(`${policy.policy}${policy.default ? " (the server's default)" : ''}`);
   if (policy.cn_uuid !== undefined) return;
   tell(
     `Card ${policy.pivtoken} is not registered. If it was replaced, its successor has a policy of its own: see 'kbmctl pivtoken history -l'.`,
   );
+}
+
+async function setPolicy({ release }: KbmapiClient, before: CardPolicy, wanted: (typeof POLICIES)[number]) {
+  const { pivtoken, cn_uuid } = before;
+  // Setting it again is also how the wait after a denial is ended.
+  const isBarring = (denied: ReleaseRequest) =>
+    (denied.pivtoken === pivtoken || denied.cn_uuid === cn_uuid) &&
+    Date.parse(denied.expires ?? '') > Date.now();
+  const isSame = wanted === (before.default ? 'default' : before.policy);
+  const endsDenial = (await findIn(release.listRequests({ state: 'DENIED' }), isBarring)) !== undefined;
+  // A card that is gone shows only the strictest of its marks, so the server is always told.
+  const after = isSame && !endsDenial && cn_uuid ? before : await release.setPolicy(pivtoken, wanted);
+  const changed =
+    after.policy !== before.policy ||
+    after.default !== before.default ||
+    (endsDenial && cn_uuid !== undefined);
+  if (!changed) tell(`Nothing changed: card ${pivtoken} has that policy already.`);
+  return { ...after, changed };
 }
 
 export const policyCommand = command({
@@ -33,17 +52,16 @@ export const policyCommand = command({
       .positional('guid', guidArgument("The card's GUID"))
       .positional('policy', { choices: POLICIES, describe: "With default, it follows the server's setting" }),
   async run(argv) {
-    const { release } = await connect(argv, 'operator');
+    const client = await connect(argv, 'operator');
+    const { release } = client;
     if (argv.guid === undefined)
       return printList(
         release.listPolicies(),
         { columns: ['pivtoken', 'cn_uuid', 'policy'], long: [] },
         argv,
       );
-    const policy = await (argv.policy
-      ? release.setPolicy(argv.guid, argv.policy)
-      : release.getPolicy(argv.guid));
-    showPolicy(policy ?? notFound('pivtoken', 'pivtoken list'), argv.json);
+    const policy = (await release.getPolicy(argv.guid)) ?? notFound('pivtoken', 'pivtoken list');
+    showPolicy(argv.policy ? await setPolicy(client, policy, argv.policy) : policy, argv.json);
   },
 });
 
@@ -53,7 +71,10 @@ function withAge(request: ReleaseRequest) {
   return { ...request, age: `${Math.floor(seconds / length)}${unit}` };
 }
 
-function printRequests(requests: ReleaseRequest[], flags: Parameters<typeof printList>[2]): Promise<void> {
+function printRequests(
+  requests: (ReleaseRequest & { changed?: boolean })[],
+  flags: Parameters<typeof printList>[2],
+): Promise<void> {
   return printList(
     requests.map(withAge),
     {
@@ -132,16 +153,38 @@ interface Choice extends Filter {
   json?: boolean | undefined;
 }
 
-/** Only what was shown is decided: a request that arrives meanwhile is not. */
-async function choosePending(client: KbmapiClient, verb: string, choice: Choice): Promise<string[]> {
+/** An approval that has been used was given all the same. */
+const isDecided = ({ state }: ReleaseRequest, decision: Decision) =>
+  state === decision || (state === 'FULFILLED' && decision === 'ACCEPTED');
+
+/** With nothing pending, it is a repeat if the newest request that matches was decided this way. */
+async function chooseMatching(
+  client: KbmapiClient,
+  verb: string,
+  decision: Decision,
+  choice: Choice,
+): Promise<ReleaseRequest[]> {
   const pending = await findRequests(client, { state: 'PENDING' }, choice);
-  if (pending.length === 0) notFound('a matching pending request was', 'request list');
+  if (pending.length === 0) {
+    const last = (await findRequests(client, {}, choice)).at(-1);
+    return last && isDecided(last, decision)
+      ? [last]
+      : notFound('a matching pending request was', 'request list');
+  }
   if (!choice.yes) {
     for (const { cn_uuid, pivtoken, address = '-', age } of pending.map(withAge))
       tell(`node ${cn_uuid}  card ${pivtoken}  from ${address}  for ${age}`);
   }
+  // Only what was shown is decided: a request that arrives meanwhile is not.
   await confirm(`Really ${verb} ${plural(pending.length, 'request')}?`, choice.yes);
-  return pending.map(({ id }) => id);
+  return pending;
+}
+
+async function chooseNamed({ release }: KbmapiClient, ids: string[]): Promise<ReleaseRequest[]> {
+  const requests = [];
+  for (const id of new Set(ids))
+    requests.push((await release.getRequest(id)) ?? notFound(`request ${id} was`, 'request list'));
+  return requests;
 }
 
 function decisionCommand(verb: string, state: Decision, describe: string) {
@@ -163,9 +206,20 @@ function decisionCommand(verb: string, state: Decision, describe: string) {
       if (named.length > 0 === isFiltered)
         throw new UsageError('give either the ids of requests, or --all, --from or --cn-uuid');
       const client = await connect(argv, 'operator');
-      const ids = isFiltered ? await choosePending(client, verb, argv) : named;
-      const requests = await client.release.decide(ids, state);
-      await printRequests(requests, { json: argv.json });
+      const chosen = await (isFiltered
+        ? chooseMatching(client, verb, state, argv)
+        : chooseNamed(client, named));
+      const earlier = chosen.filter((request) => isDecided(request, state));
+      const ids = chosen.filter((request) => !isDecided(request, state)).map(({ id }) => id);
+      const requests = ids.length > 0 ? await client.release.decide(ids, state) : [];
+      await printRequests(
+        [
+          ...requests.map((request) => ({ ...request, changed: request.state === state })),
+          ...earlier.map((request) => ({ ...request, changed: false })),
+        ],
+        { json: argv.json },
+      );
+      if (ids.length === 0) tell('Nothing changed: that was decided already.');
       const missed = requests.filter((request) => request.state !== state);
       if (missed.length === 0) return;
       const which = missed.map((request) => `${request.id} is ${request.state}`).join(', ');

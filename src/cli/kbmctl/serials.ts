@@ -2,12 +2,13 @@ import { KbmError, UsageError } from '../../common/errors.js';
 import { sameDn } from '../../protocol/attestation-dn.js';
 import { normalizeUuid } from '../../protocol/identifiers.js';
 import type { SerialRange } from '../../protocol/schemas/serials.js';
-import { print, printJson } from '../shared/output.js';
+import { print, printJson, printOutcome } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption } from '../shared/run.js';
 import { command, countArgument, notFound, skipQuestionOption } from './command.js';
 import { connect } from './connection.js';
 import { listOptions, printList } from './listing.js';
+import { findIn } from './repeats.js';
 
 const CA_DN = {
   type: 'string',
@@ -45,7 +46,7 @@ const add = command({
       allow: !deny,
       comment,
     });
-    if (argv.json) printJson(range, 0);
+    if (argv.json) printJson({ ...range, changed: created }, 0);
     else print(`Serial range ${created ? 'created' : 'already exists'} (${range.uuid}).`);
   },
 });
@@ -70,12 +71,12 @@ function chooser(
   first: string,
   end: number | undefined,
   caDn: string | undefined,
-): (range: SerialRange) => boolean {
+): (range: Pick<SerialRange, 'uuid' | 'ca_dn' | 'serial_range'>) => boolean {
   const uuid = normalizeUuid(first);
   if (uuid && end === undefined) return (range) => range.uuid === uuid;
   if (caDn === undefined) throw new UsageError('name the range by its UUID, or by -d CA_DN START [END]');
   const start = START.coerce(first);
-  return (range) => sameDn(range.ca_dn, caDn) && range.start === start && range.end === (end ?? start);
+  return (range) => sameDn(range.ca_dn, caDn) && range.serial_range === `[${start}, ${end ?? start}]`;
 }
 
 const remove = command({
@@ -91,13 +92,19 @@ const remove = command({
         describe: "The range's UUID, or with -d its first serial",
       })
       .positional('end', END)
-      .options({ 'ca-dn': CA_DN, yes: skipQuestionOption }),
+      .options({ 'ca-dn': CA_DN, yes: skipQuestionOption, json: jsonOption }),
   async run(argv) {
     const isChosen = chooser(argv.range, argv.end, argv.caDn);
     const client = await connect(argv, 'operator');
-    const [range = notFound('serial range', 'serials list'), other] = (
-      await client.listSerialRanges()
-    ).filter(isChosen);
+    const [range, other] = (await client.listSerialRanges()).filter(isChosen);
+    if (!range) {
+      const deletions = client.listAuditRecords({ action: 'serials.delete', order: 'newest' });
+      const { subject } =
+        (await findIn(deletions, ({ subject: uuid = '', detail }) =>
+          isChosen({ uuid, ca_dn: String(detail.ca_dn), serial_range: String(detail.serial_range) }),
+        )) ?? notFound('serial range', 'serials list');
+      return printOutcome(argv.json, false, 'that range was deleted already.', { uuid: subject });
+    }
     if (other) {
       throw new KbmError('SeveralRanges', 'more than one range has those serials', {
         hint: `Name one by its UUID: ${range.uuid} or ${other.uuid}.`,
@@ -108,7 +115,7 @@ const remove = command({
       argv.yes,
     );
     await client.deleteSerialRange(range.uuid);
-    print('Serial range successfully deleted.');
+    printOutcome(argv.json, true, 'Serial range successfully deleted.', { uuid: range.uuid });
   },
 });
 

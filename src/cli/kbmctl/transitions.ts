@@ -1,10 +1,11 @@
 import type { Argv } from 'yargs';
 import type { ConfigurationActionRequest } from '../../protocol/schemas/configurations.js';
-import { print, tell } from '../shared/output.js';
+import { print, printJson, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
 import { command, countArgument, guidArgument, uuidArgument } from './command.js';
 import { connect, type GlobalFlags } from './connection.js';
 import { follow } from './follow.js';
+import { findEarlierOrder } from './orders.js';
 import { CONFIGURATION, concurrencyOption, EXAMPLE_UUID, waitOption } from './recovery.js';
 
 type Action = ConfigurationActionRequest['action'];
@@ -13,10 +14,11 @@ interface ActionFlags extends GlobalFlags, Omit<ConfigurationActionRequest, 'act
   uuid: string;
   cnUuid?: string | undefined;
   wait?: boolean | undefined;
+  json?: boolean | undefined;
 }
 
 const anyAction = (parser: Argv<GlobalFlags>) =>
-  parser.positional('uuid', CONFIGURATION).option('wait', waitOption);
+  parser.positional('uuid', CONFIGURATION).options({ wait: waitOption, json: jsonOption });
 
 const onNodes = (parser: Argv<GlobalFlags>) =>
   anyAction(parser).options({
@@ -39,22 +41,22 @@ const paced = (parser: Argv<GlobalFlags>) =>
   });
 
 async function act(action: Action, flags: ActionFlags): Promise<void> {
-  const { uuid, concurrency, force, pivtoken, cnUuid, wait } = flags;
+  const { uuid, concurrency, force, pivtoken, cnUuid, wait, json } = flags;
   const client = await connect(flags, 'operator');
-  const { transitionId: id } = await client.changeConfiguration(uuid, {
-    action,
-    concurrency,
-    force,
-    pivtoken,
-    cn_uuid: cnUuid,
-  });
+  const order = { action, concurrency, force, pivtoken, cn_uuid: cnUuid };
+  const configuration = await client.getConfiguration(uuid);
+  const earlier = configuration && (await findEarlierOrder(client, configuration, order));
+  const id = earlier ? earlier.id : (await client.changeConfiguration(uuid, order)).transitionId;
+  if (earlier) tell(`Nothing changed: the order to ${action} ${uuid} has been given already.`);
+  if (json) printJson({ uuid, action, id, changed: !earlier }, 0);
   if (wait && id !== undefined) {
-    await follow(client, uuid, { id }, { wanted: action === 'cancel' ? 'cancelled' : 'finished' });
+    await follow(client, uuid, { id }, { json, wanted: action === 'cancel' ? 'cancelled' : 'finished' });
     return;
   }
+  if (json) return;
   // The original's word, though the nodes may have only begun.
   print('done');
-  if (id !== undefined && action !== 'cancel' && process.stderr.isTTY)
+  if (!earlier && id !== undefined && action !== 'cancel' && process.stderr.isTTY)
     tell(`To follow the nodes: kbmctl recovery watch ${uuid}`);
 }
 

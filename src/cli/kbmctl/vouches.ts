@@ -1,21 +1,22 @@
 import type { KbmapiClient } from '../../client/client.js';
-import { KbmError, UsageError } from '../../common/errors.js';
-import { readText } from '../../common/files.js';
+import { hasCode, KbmError, UsageError } from '../../common/errors.js';
+import { inputName, readText } from '../../common/files.js';
 import { parseSshKey, sshFingerprint } from '../../common/crypto/ssh-key.js';
 import { normalizeGuid, normalizeUuid } from '../../protocol/identifiers.js';
-import type { Sighting } from '../../protocol/schemas/node-certificates.js';
-import { print, printJson, printTable, tell } from '../shared/output.js';
+import type { Sighting, Vouch } from '../../protocol/schemas/node-certificates.js';
+import { print, printOutcome, printTable, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption } from '../shared/run.js';
 import { command, guidArgument, notFound, uuidArgument } from './command.js';
 import { connect } from './connection.js';
 import { listOptions, printList } from './listing.js';
+import { lastRecord } from './repeats.js';
 
 const GUID = guidArgument("The card's GUID");
 
 /** Lines as `kbmadm cert --identify` prints them. */
 async function readSightings(path: string): Promise<Sighting[]> {
-  const source = path === '-' ? 'standard input' : path;
+  const source = inputName(path);
   const sightings = (await readText(path)).split('\n').flatMap((line, index) => {
     const words = line.replace(/#.*/, '').match(/[^\s,>]+/g);
     if (!words) return [];
@@ -59,6 +60,19 @@ async function askAbout(client: KbmapiClient, guid: string): Promise<Sighting> {
   return { guid, cn_uuid: card.cn_uuid, fingerprint };
 }
 
+/** Those that there is no use in repeating. Under "approval" there is: it lets the node have a certificate again. */
+async function standingVouches(
+  client: KbmapiClient,
+  guids: (string | undefined)[],
+): Promise<Map<string, Vouch>> {
+  const standing = new Map<string, Vouch>();
+  for await (const each of client.certificates.listVouches()) {
+    if (guids.includes(each.guid) && (await client.release.getPolicy(each.guid))?.policy === 'auto')
+      standing.set(each.guid, each);
+  }
+  return standing;
+}
+
 const vouch = command({
   usage: 'vouch [guid]',
   describe: 'Vouch for a card in its node, so that the node can have certificates',
@@ -85,14 +99,26 @@ const vouch = command({
     if (!guid && !file) throw new UsageError('give a GUID or --file');
     const cards = file ? await readSightings(file) : [];
     const client = await connect(argv, 'operator');
+    const standing = await standingVouches(client, [guid, ...cards.map((card) => card.guid)]);
     if (guid)
       cards.push(
-        cnUuid && key ? { guid, cn_uuid: cnUuid, fingerprint: key.trim() } : await askAbout(client, guid),
+        cnUuid && key
+          ? { guid, cn_uuid: cnUuid, fingerprint: key.trim() }
+          : (standing.get(guid) ?? (await askAbout(client, guid))),
       );
-    for (const made of await client.certificates.vouch(cards)) {
-      if (argv.json) printJson(made, 0);
-      else print(`Vouched for card ${made.guid} in node ${made.cn_uuid}.`);
-    }
+    const wanted = cards.filter((card) => {
+      const known = standing.get(card.guid);
+      return known?.cn_uuid !== card.cn_uuid || known.fingerprint !== card.fingerprint;
+    });
+    for (const made of wanted.length > 0 ? await client.certificates.vouch(wanted) : [])
+      printOutcome(argv.json, true, `Vouched for card ${made.guid} in node ${made.cn_uuid}.`, made);
+    for (const known of standing.values())
+      printOutcome(
+        argv.json,
+        false,
+        `card ${known.guid} in node ${known.cn_uuid} is vouched for already.`,
+        known,
+      );
   },
 });
 
@@ -102,13 +128,17 @@ const unvouch = command({
   example: 'pivtoken unvouch 97496DD1C8F053DE7450CD854D9C95B4',
   options: (parser) => parser.positional('guid', { ...GUID, demandOption: true }).option('json', jsonOption),
   async run(argv) {
-    const withdrawn = await (await connect(argv, 'operator')).certificates.withdrawVouch(argv.guid);
-    if (argv.json) {
-      printJson(withdrawn, 0);
-      return;
-    }
-    print(`Withdrew the vouch for card ${withdrawn.guid} in node ${withdrawn.cn_uuid}.`);
-    if (withdrawn.certified_until) print(`Its last certificate is valid until ${withdrawn.certified_until}.`);
+    const { guid, json } = argv;
+    const client = await connect(argv, 'operator');
+    const withdrawn = await client.certificates.withdrawVouch(guid).catch(async (error: unknown) => {
+      if (!hasCode(error, 'ResourceNotFound') || !(await lastRecord(client, 'vouch.withdraw', guid)))
+        throw error;
+    });
+    if (!withdrawn)
+      return printOutcome(json, false, `the vouch for card ${guid} was withdrawn already.`, { guid });
+    printOutcome(json, true, `Withdrew the vouch for card ${guid} in node ${withdrawn.cn_uuid}.`, withdrawn);
+    if (withdrawn.certified_until && !json)
+      print(`Its last certificate is valid until ${withdrawn.certified_until}.`);
   },
 });
 

@@ -31,3 +31,14 @@ export function printTable(rows: readonly (readonly string[])[], write = print):
     );
   }
 }
+
+/** How a command that changes things ends: `fields` as a line of JSON, or else `sentence`. */
+export function printOutcome(
+  json: boolean | undefined,
+  changed: boolean,
+  sentence: string,
+  fields: object,
+): void {
+  if (json) printJson({ ...fields, changed }, 0);
+  else print(changed ? sentence : `Nothing changed: ${sentence}`);
+}

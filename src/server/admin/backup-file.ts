@@ -3,6 +3,7 @@
 import { createHmac } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { z } from 'zod';
+import { secretsEqual } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { fileError } from '../../common/files.js';
 import { asCaller } from '../../common/privileges.js';
@@ -13,7 +14,7 @@ export const BACKUP_VERSION = 1;
 /** Far above any row. It stops a wrong file, such as a disk image, from being read into memory. */
 const MAX_LINE_LENGTH = 32 * 1024 * 1024;
 
-export const headerSchema = z.object({
+const headerSchema = z.object({
   format: z.literal(BACKUP_FORMAT),
   version: z.number(),
   created: z.string(),
@@ -22,7 +23,7 @@ export const headerSchema = z.object({
 });
 export type BackupHeader = z.output<typeof headerSchema>;
 
-export const lineSchema = z.union([
+const lineSchema = z.union([
   z.array(z.union([z.string(), z.number(), z.null()])),
   z.object({ table: z.string(), columns: z.array(z.string()) }),
   z.object({ mac: z.string() }),
@@ -30,13 +31,13 @@ export const lineSchema = z.union([
 
 export const backupMac = (vault: Vault) => createHmac('sha256', vault.derive(['backup']));
 
-export const damagedBackup = (path: string, reason: string) =>
+const damagedBackup = (path: string, reason: string) =>
   new KbmError('DamagedBackup', `${path} is not a sound backup: ${reason}`, {
     hint: 'Nothing has been changed. Use another copy.',
   });
 
 /** Without line ends, blank lines or a byte-order mark, which a transfer as text may have changed. */
-export async function* readLines(path: string): AsyncGenerator<string, void> {
+async function* readLines(path: string): AsyncGenerator<string, void> {
   let rest = '';
   try {
     const file = await asCaller(path, () => open(path));
@@ -54,10 +55,41 @@ export async function* readLines(path: string): AsyncGenerator<string, void> {
 }
 
 /** Undefined for a line that is not what `schema` describes. */
-export function parseLine<T>(schema: z.ZodType<T>, line: string): T | undefined {
+function parseLine<T>(schema: z.ZodType<T>, line: string): T | undefined {
   try {
     return schema.parse(JSON.parse(line));
   } catch {
     return undefined;
   }
+}
+
+export async function readHeader(path: string): Promise<BackupHeader> {
+  for await (const line of readLines(path)) {
+    const header = parseLine(headerSchema, line);
+    if (header?.version === BACKUP_VERSION) return header;
+    if (!header) break;
+    throw new KbmError('NewerDatabase', `${path} comes from a newer kbm`, {
+      hint: 'Upgrade kbm on this machine.',
+    });
+  }
+  throw damagedBackup(path, 'it was not made by "kbmapi backup"');
+}
+
+/** The lines between the header and the MAC. It throws at the end if they were not as the backup wrote them. */
+export async function* readBody(path: string, vault: Vault) {
+  const mac = backupMac(vault);
+  let number = 0;
+  let isSealed = false;
+  for await (const text of readLines(path)) {
+    const line = number++ === 0 ? 'header' : parseLine(lineSchema, text);
+    if (!line || isSealed) throw damagedBackup(path, `line ${number} cannot be read`);
+    if (line !== 'header' && 'mac' in line) {
+      if (!secretsEqual(line.mac, mac.digest('hex'))) throw damagedBackup(path, 'it has been changed');
+      isSealed = true;
+      continue;
+    }
+    mac.update(`${text}\n`);
+    if (line !== 'header') yield line;
+  }
+  if (!isSealed) throw damagedBackup(path, 'it is cut short');
 }

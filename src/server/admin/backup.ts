@@ -11,7 +11,14 @@ import { countCards } from '../store/cards.js';
 import { appliedMigrations } from '../store/migrate.js';
 import type { Store } from '../store/store.js';
 import type { Db } from '../store/tables.js';
-import { BACKUP_FORMAT, BACKUP_VERSION, type BackupHeader, backupMac } from './backup-file.js';
+import {
+  BACKUP_FORMAT,
+  BACKUP_VERSION,
+  type BackupHeader,
+  backupMac,
+  readBody,
+  readHeader,
+} from './backup-file.js';
 import type { AdminOptions } from './rotate-master-key.js';
 
 const CHUNK_LENGTH = 256 * 1024;
@@ -21,6 +28,8 @@ export interface BackupSummary {
   cards: number;
   /** Of the master key that it needs. */
   keyId: string;
+  /** False for a repeat that found its work done. */
+  changed: boolean;
 }
 
 async function* contents(store: Store, db: Db, header: BackupHeader): AsyncIterable<unknown> {
@@ -68,18 +77,42 @@ async function writeNewFile(path: string, draft: string, chunks: AsyncIterable<s
   }
 }
 
+/** The time of a backup that is sound and whose audit trail ends at `link`. Any other file must be kept, and will not do. */
+async function requireCurrent(path: string, vault: Vault, link: string): Promise<string> {
+  try {
+    const { created } = await readHeader(path);
+    let [table, isCurrent] = ['', false];
+    for await (const line of readBody(path, vault)) {
+      if (!Array.isArray(line)) table = line.table;
+      else if (table === 'head') isCurrent = line.includes(link);
+    }
+    if (isCurrent) return created;
+  } catch (error) {
+    if (!(error instanceof KbmError)) throw error;
+  }
+  throw new KbmError(
+    'FileExists',
+    `${path} already exists, and is not a backup of the database as it is now`,
+    {
+      hint: 'Give the backup a new name.',
+    },
+  );
+}
+
 /** Copies one consistent state of the database, while servers go on using it. */
 export async function backUp(
   { settings, clock, random }: AdminOptions,
   path: string,
 ): Promise<BackupSummary> {
-  if (existsSync(path))
-    throw new KbmError('FileExists', `${path} already exists`, { hint: 'Give the backup a new name.' });
   // A backup taken before an upgrade must be of the database as the old release left it.
   const { store, masterKeys } = await openDatabase(settings, random, { upgrade: false });
   try {
     return await store.snapshot(async (db) => {
-      const { vault } = await masterKeys.keysFor(await readHead(db));
+      const head = await readHead(db);
+      const { vault } = await masterKeys.keysFor(head);
+      const summary = { cards: await countCards(db), keyId: vault.keyId };
+      if (existsSync(path))
+        return { created: await requireCurrent(path, vault, head.link), ...summary, changed: false };
       const header: BackupHeader = {
         format: BACKUP_FORMAT,
         version: BACKUP_VERSION,
@@ -89,7 +122,7 @@ export async function backUp(
       };
       const draft = `${path}.${random(6).toString('hex')}.new`;
       await writeNewFile(path, draft, encode(contents(store, db, header), vault));
-      return { created: header.created, cards: await countCards(db), keyId: vault.keyId };
+      return { created: header.created, ...summary, changed: true };
     });
   } finally {
     await store.close();

@@ -1,5 +1,4 @@
 import { sql } from 'kysely';
-import { secretsEqual } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { asCaller } from '../../common/privileges.js';
 import { SERVER } from '../domain/callers/caller.js';
@@ -8,7 +7,7 @@ import { nextKeyPath, openKeys, readMasterKey } from '../domain/ledger/master-ke
 import { expireOpenRequests } from '../domain/release/requests.js';
 import { resealAll } from '../domain/ledger/sealed.js';
 import type { Vault } from '../domain/ledger/vault.js';
-import { readHead } from '../store/audit.js';
+import { auditRowsAfter, listAuditRows, readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
 import { doubtAllCards } from '../store/doubts.js';
 import { changeSchema, migrate } from '../store/migrate.js';
@@ -16,16 +15,7 @@ import { openStore } from '../store/open.js';
 import type { Store } from '../store/store.js';
 import type { Db } from '../store/tables.js';
 import type { BackupSummary } from './backup.js';
-import {
-  BACKUP_VERSION,
-  type BackupHeader,
-  backupMac,
-  damagedBackup,
-  headerSchema,
-  lineSchema,
-  parseLine,
-  readLines,
-} from './backup-file.js';
+import { type BackupHeader, readBody, readHeader } from './backup-file.js';
 import { keepStricterPolicies, readPolicies } from './kept-policies.js';
 import { keepSignatures, readFreshSignatures } from './kept-signatures.js';
 import { type AdminOptions, retiredKeyPath } from './rotate-master-key.js';
@@ -43,18 +33,6 @@ export interface RestoreRequest {
 export interface RestoreSummary extends BackupSummary {
   /** How many cards kept a stricter policy from the database that was replaced. Null if it could not be read. */
   policiesKept: number | null;
-}
-
-async function readHeader(path: string): Promise<BackupHeader> {
-  for await (const line of readLines(path)) {
-    const header = parseLine(headerSchema, line);
-    if (header?.version === BACKUP_VERSION) return header;
-    if (!header) break;
-    throw new KbmError('NewerDatabase', `${path} comes from a newer kbm`, {
-      hint: 'Upgrade kbm on this machine.',
-    });
-  }
-  throw damagedBackup(path, 'it was not made by "kbmapi backup"');
 }
 
 /** The key that the backup is sealed under, and the one that the database is to be. */
@@ -81,25 +59,6 @@ async function findKeys({ settings, random }: AdminOptions, request: RestoreRequ
   );
 }
 
-/** The lines between the header and the MAC. It throws at the end if they were not as the backup wrote them. */
-async function* readBody(path: string, vault: Vault) {
-  const mac = backupMac(vault);
-  let number = 0;
-  let isSealed = false;
-  for await (const text of readLines(path)) {
-    const line = number++ === 0 ? 'header' : parseLine(lineSchema, text);
-    if (!line || isSealed) throw damagedBackup(path, `line ${number} cannot be read`);
-    if (line !== 'header' && 'mac' in line) {
-      if (!secretsEqual(line.mac, mac.digest('hex'))) throw damagedBackup(path, 'it has been changed');
-      isSealed = true;
-      continue;
-    }
-    mac.update(`${text}\n`);
-    if (line !== 'header') yield line;
-  }
-  if (!isSealed) throw damagedBackup(path, 'it is cut short');
-}
-
 async function load(db: Db, body: ReturnType<typeof readBody>): Promise<void> {
   let target = { table: '', columns: [] as string[] };
   const rows: unknown[][] = [];
@@ -122,6 +81,28 @@ async function dropTables(store: Store, db: Db): Promise<void> {
     await sql`drop table ${sql.id(table)}`.execute(db);
 }
 
+/** The summary of a repeat: the last thing that happened to the database is that it was restored from this backup. */
+async function findRestored(
+  db: Db,
+  { created }: BackupHeader,
+  keyId: string,
+): Promise<RestoreSummary | undefined> {
+  const head = await readHead(db);
+  const [
+    [last],
+    {
+      items: [restored],
+    },
+  ] = [
+    await auditRowsAfter(db, head.sequence - 1, 1),
+    await listAuditRows(db, { action: 'server.restore', order: 'newest', limit: 1, offset: 0 }),
+  ];
+  const cards = await countCards(db);
+  const isSame = restored?.detail === JSON.stringify({ backup_created: created, cards });
+  if (!isSame || last?.time !== restored.time || head.master_key_id !== keyId) return undefined;
+  return { created, cards, keyId, policiesKept: 0, changed: false };
+}
+
 /** Replaces the whole database in one transaction, sealed under this folder's master key. */
 export async function restore(options: AdminOptions, request: RestoreRequest): Promise<RestoreSummary> {
   const { path } = request;
@@ -137,6 +118,9 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
         hint: 'Check the "database" setting, or give an empty database.',
       });
     }
+    // A database that cannot be read is the very one to replace.
+    const repeat = await findRestored(store.reader, header, to.keyId).catch(() => undefined);
+    if (repeat) return repeat;
     if (tables.length > 0) await request.confirmOverwrite(store.name);
     return await changeSchema(store, async (db) => {
       // What is kept is read once nothing can be added to it.
@@ -150,13 +134,14 @@ export async function restore(options: AdminOptions, request: RestoreRequest): P
       if (from.keyId !== to.keyId) await resealAll(db, from, to);
       const head = await readHead(db);
       const change = new Change(db, openKeys(to, head), options.clock.now(), SERVER);
-      change.record('server.restore', null, { backup_created: header.created });
+      const cards = await countCards(db);
+      change.record('server.restore', null, { backup_created: header.created, cards });
       await expireOpenRequests(change);
       await doubtAllCards(db, change.now);
       await keepSignatures(change, signatures);
       const policiesKept = policies ? await keepStricterPolicies(options.settings, change, policies) : null;
       await appendAudit(db, change.keys, head, change.entries);
-      return { created: header.created, cards: await countCards(db), keyId: to.keyId, policiesKept };
+      return { created: header.created, cards, keyId: to.keyId, policiesKept, changed: true };
     });
   } finally {
     await store.close();

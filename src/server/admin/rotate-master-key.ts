@@ -1,4 +1,5 @@
 // The new key is on disk before the database depends on it, and the old one stays there. So any cut is harmless.
+import { existsSync } from 'node:fs';
 import { rename } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import type { Random } from '../../common/bytes.js';
@@ -34,6 +35,7 @@ export interface Rotation {
   path: string;
   /** Where the old key has gone. */
   retired?: string | undefined;
+  changed: boolean;
 }
 
 /** Backups that were made under a key still need it. */
@@ -77,6 +79,7 @@ export async function rotateMasterKey(options: AdminOptions, { prepare = false }
   const { settings, clock, random } = options;
   const { store, masterKeys } = await openDatabase(settings, random);
   try {
+    const wasPrepared = existsSync(nextKeyPath(settings.masterKey));
     const next = await nextKey(options);
     const { keyId } = next;
     const isDone = (await readHead(store.reader)).master_key_id === keyId;
@@ -85,12 +88,19 @@ export async function rotateMasterKey(options: AdminOptions, { prepare = false }
         hint: 'Run "kbmapi rotate-master-key" without --prepare first.',
       });
     }
-    if (prepare) return { outcome: 'prepared', keyId, path: nextKeyPath(settings.masterKey) };
+    if (prepare)
+      return { outcome: 'prepared', keyId, path: nextKeyPath(settings.masterKey), changed: !wasPrepared };
     if (!isDone) await reseal(store, masterKeys, next, clock.now());
     // Before the rename, so that a rerun after a cut still does it.
     await store.scrub();
     const retired = await promote(options);
-    return { outcome: isDone ? 'finished' : 'rotated', keyId, path: settings.masterKey, retired };
+    return {
+      outcome: isDone ? 'finished' : 'rotated',
+      keyId,
+      path: settings.masterKey,
+      retired,
+      changed: true,
+    };
   } finally {
     await store.close();
   }

@@ -24,7 +24,7 @@ describe('kbm-vcard create', () => {
       ...flags.split(' '),
       '--json',
     ]);
-    expect(JSON.parse(stdout)).toEqual({ file, firmware: '5.7.4-fips', serial: 4242 });
+    expect(JSON.parse(stdout)).toEqual({ file, firmware: '5.7.4-fips', serial: 4242, changed: true });
     const state = (await readCardFile(file)).toJSON();
     expect(state.quirks).toEqual({ hiddenSerial: true, emptySlotStatus: 0x6a88, touched: false });
     expect(state.managementKey.algorithm).toBe('aes256');

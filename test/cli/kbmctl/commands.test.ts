@@ -91,7 +91,9 @@ describe('serials', () => {
     await out(['serials', 'delete', '-f', '-d', 'cn=test ca', '100', '199']);
     await out(`serials delete -y ${denied.uuid}`);
     expect(await out('serials list -j')).toBe('');
-    expect(await run(`serials delete -y ${denied.uuid}`)).toMatchObject(failure(1, /serial range not found/));
+    expect(await out(`serials delete ${denied.uuid}`)).toBe(
+      'Nothing changed: that range was deleted already.\n',
+    );
   });
 });
 

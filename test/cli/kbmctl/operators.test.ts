@@ -88,11 +88,12 @@ describeNeeding(['oathtool', 'zbarimg'], 'with oathtool and zbar', () => {
     });
 
     const kbmctl = kbmctlFor(admin);
-    const add = (env) => kbmctl.run('recovery add -', { input: templateText(), env });
+    const add = (env, seed = 1) => kbmctl.run('recovery add -', { input: templateText(seed), env });
     expect(await add({})).toMatchObject(failure('KBMAPI_TOTP_CODE'));
     const env = { KBMAPI_TOTP_CODE: await code(30_000) };
     expect(await add(env)).toMatchObject({ code: 0, stdout: expect.stringContaining('created') });
-    expect(await add(env)).toMatchObject(failure('has been used'));
+    expect(await add(env, 2)).toMatchObject(failure('has been used'));
+    expect(await add({})).toMatchObject({ code: 0, stdout: expect.stringContaining('already exists') });
   });
 });
 

@@ -172,8 +172,9 @@ onEachEngine('storage', (engine) => {
   it('goes back to a backup from before a rotation, once that is confirmed', async () => {
     const server = await stockedServer(engine);
     const backup = await backUpTo(server);
-    await expect(backUp(await adminOf(server), backup)).rejects.toThrow('already exists');
+    expect(await backUp(await adminOf(server), backup)).toMatchObject({ changed: false });
     const later = await server.register();
+    await expect(backUp(await adminOf(server), backup)).rejects.toThrow('already exists');
     await rotateMasterKey(await adminOf(server));
     const confirmOverwrite = () => Promise.reject(new Error('cancelled'));
     await expect(restoreTo(server, backup, { confirmOverwrite })).rejects.toThrow('cancelled');
