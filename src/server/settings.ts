@@ -4,13 +4,7 @@ import { looksLikeConnectionString } from '../common/connection-strings.js';
 import { KbmError } from '../common/errors.js';
 import { LOG_LEVELS, type LogLevel } from '../common/log.js';
 import { parseNetwork } from '../common/networks.js';
-import {
-  loadSettings,
-  type SettingSources,
-  type SettingsOf,
-  type SettingType,
-  settingTypes,
-} from '../common/settings.js';
+import { loadSettings, type SettingSources, type SettingType, settingTypes } from '../common/settings.js';
 import { isPostgresUrl } from './store/open.js';
 
 export const SETTINGS_FILE = 'settings.json';

@@ -3,12 +3,12 @@ import { randomUUID } from 'node:crypto';
 import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { beforeAll, expect, it } from 'vitest';
 import { softwareCard } from '../support/api.js';
-import { jsonLines } from '../support/kbmctl.js';
+import { jsonLines, kbmctlFor } from '../support/kbmctl.js';
 import { makeHolders } from '../support/node.js';
 import { addOperator, authenticator, enrol, operatorKey } from '../support/operators.js';
 import { succeed } from '../support/processes.js';
 import { releaseOf } from '../support/release.js';
-import { operatorOf, pollingNode } from '../support/rotation.js';
+import { operatorOf, pollingNode, startFleet } from '../support/rotation.js';
 import { startTestServer } from '../support/server.js';
 import { nodeCommands } from '../support/site.js';
 
@@ -208,4 +208,22 @@ it('has every command in the table or in a list', async () => {
   const isInTable = (name) => ROWS.some(([line]) => `${line} `.startsWith(`${name} `));
   expect(commands).toContain('kbmctl operator token revoke');
   expect(commands.filter((name) => !known.includes(name) && !isInTable(name))).toEqual([]);
+});
+
+it('repeats a finished activation for a node that was since changed by hand', async () => {
+  const fleet = await startFleet(1);
+  const [{ path, signer: as }] = fleet.nodes;
+  await fleet.complete('activate', fleet.first);
+  const activate = async () =>
+    JSON.parse(await kbmctlFor(fleet.server).out(`recovery activate -j ${fleet.first}`));
+  expect(await activate()).toMatchObject({ changed: false });
+  const { uuid } = await fleet.server.ok('POST', `${path}/recovery-tokens`, {
+    as,
+    body: { recovery_configuration: fleet.second },
+  });
+  await fleet.server.ok('PUT', `${path}/recovery-tokens/${uuid}`, {
+    as,
+    body: { activated: new Date().toISOString() },
+  });
+  expect(await activate()).toMatchObject({ changed: true });
 });

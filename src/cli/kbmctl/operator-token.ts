@@ -81,8 +81,10 @@ const revoke = command({
   async run(argv) {
     const client = await connect(argv, 'operator');
     const { uuid, json } = argv;
-    if (await lastRecord(client, 'operator-token.revoke', undefined, (detail) => detail.uuid === uuid))
-      return printOutcome(json, false, `the token ${uuid} was revoked already.`, { uuid });
+    if (await lastRecord(client, 'operator-token.revoke', undefined, (detail) => detail.uuid === uuid)) {
+      printOutcome(json, false, `the token ${uuid} was revoked already.`, { uuid });
+      return;
+    }
     await confirm(`Revoke the token ${uuid}?`, argv.yes);
     await client.operators.revokeToken(uuid);
     printOutcome(json, true, `Revoked the token ${uuid}.`, { uuid });

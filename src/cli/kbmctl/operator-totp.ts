@@ -75,8 +75,10 @@ async function remove(
   { yes, json }: { yes?: boolean | undefined; json?: boolean | undefined },
 ): Promise<void> {
   const name = given ?? (await client.operators.self()).name;
-  if ((await findOperator(client, name))?.enrolled === null && !(await hasBegun(client, name)))
-    return printOutcome(json, false, `${name} has no authenticator.`, { name });
+  if ((await findOperator(client, name))?.enrolled === null && !(await hasBegun(client, name))) {
+    printOutcome(json, false, `${name} has no authenticator.`, { name });
+    return;
+  }
   await confirm(`Remove ${name}'s authenticator, and their tokens above the role viewer?`, yes);
   await client.operators.removeTotp(name);
   printOutcome(json, true, `${name} has no authenticator now.`, { name });

@@ -128,8 +128,10 @@ const update = command({
     const client = await connect(argv, 'operator');
     const known = await findOperator(client, name);
     const remove_keys = known ? await leftToRemove(client, known, unwanted) : unwanted;
-    if (known && remove_keys.length === 0 && hasAll(known, role, add_keys))
-      return printOutcome(argv.json, false, describeOperator(known), known);
+    if (known && remove_keys.length === 0 && hasAll(known, role, add_keys)) {
+      printOutcome(argv.json, false, describeOperator(known), known);
+      return;
+    }
     if (remove_keys.length > 0) {
       const keys = plural(remove_keys.length, 'key');
       await confirm(`Remove ${keys} of ${name}? A token ends with the key that made it.`, argv.yes);
@@ -148,8 +150,10 @@ const remove = command({
   async run(argv) {
     const client = await connect(argv, 'operator');
     const { name, json } = argv;
-    if (!(await findOperator(client, name)) && (await lastRecord(client, 'operator.remove', name)))
-      return printOutcome(json, false, `the operator ${name} was removed already.`, { name });
+    if (!(await findOperator(client, name)) && (await lastRecord(client, 'operator.remove', name))) {
+      printOutcome(json, false, `the operator ${name} was removed already.`, { name });
+      return;
+    }
     await confirm(`Remove the operator ${name}, with their keys and tokens?`, argv.yes);
     await client.operators.remove(name);
     printOutcome(json, true, `Removed the operator ${name}.`, { name });

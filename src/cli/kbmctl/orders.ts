@@ -32,6 +32,14 @@ function isAsOrdered(
   return transition.state === 'running' && isSamePace && (transition.forced || !force);
 }
 
+/** A node can leave its holders by hand, and it takes a new transition to bring it back. */
+async function hasStrays(client: KbmapiClient, uuid: string, action: 'stage' | 'activate'): Promise<boolean> {
+  const all = await client.listConfigurations();
+  const nodes = all.reduce((sum, { activated_tokens }) => sum + activated_tokens, 0);
+  const { activated_tokens = 0, staged_tokens = 0 } = all.find((each) => each.uuid === uuid) ?? {};
+  return activated_tokens + (action === 'stage' ? staged_tokens : 0) < nodes;
+}
+
 /** Undefined if there is work for the server. Otherwise has the id of the transition that does or did it, if one does. */
 export async function findEarlierOrder(
   client: KbmapiClient,
@@ -51,5 +59,7 @@ export async function findEarlierOrder(
   // After a restore, it is the repeat that makes an order count.
   if (action !== 'cancel' && (await findIn(client.listNodesAhead()))) return undefined;
   const transition = await standingTransition(client, uuid, guid);
-  return transition && isAsOrdered(transition, order) ? { id: transition.id } : undefined;
+  if (!transition || !isAsOrdered(transition, order)) return undefined;
+  const isCountable = isForFleet && transition.ended && (action === 'stage' || action === 'activate');
+  return isCountable && (await hasStrays(client, uuid, action)) ? undefined : { id: transition.id };
 }

@@ -124,8 +124,10 @@ const remove = command({
     const card = await client.getCard(guid);
     if (!card) {
       const replaced = await lastRecord(client, 'card.replace', guid);
-      if (isNewer(await lastRecord(client, 'card.delete', guid), replaced))
-        return printOutcome(json, false, `card ${guid} was removed already.`, { guid });
+      if (isNewer(await lastRecord(client, 'card.delete', guid), replaced)) {
+        printOutcome(json, false, `card ${guid} was removed already.`, { guid });
+        return;
+      }
       if (!replaced) notFound('pivtoken', 'pivtoken list');
       // Whoever wants the node shut out must not think that it is.
       throw new KbmError(
@@ -196,13 +198,15 @@ const restore = command({
   async run(argv) {
     const client = await connect(argv, 'operator');
     const restored = await findRestored(client, argv.guid, argv.timestamp, argv.cnUuid);
-    if (restored)
-      return printOutcome(
+    if (restored) {
+      printOutcome(
         argv.json,
         false,
         `card ${argv.guid} is restored to node ${restored.cn_uuid} already.`,
         restored,
       );
+      return;
+    }
     const card = await client.restoreCard(argv.guid, {
       timestamp: argv.timestamp,
       cn_uuid: argv.cnUuid,

@@ -141,20 +141,26 @@ const expire = command({
   async run(argv) {
     const client = await connect(argv, 'operator');
     const { uuid, json } = argv;
-    if (uuid && (await client.getConfiguration(uuid))?.state === 'expired')
-      return printOutcome(json, false, `recovery configuration ${uuid} has expired already.`, {
+    if (uuid && (await client.getConfiguration(uuid))?.state === 'expired') {
+      printOutcome(json, false, `recovery configuration ${uuid} has expired already.`, {
         expired: [],
       });
+      return;
+    }
     await confirm(
       uuid ? `Expire recovery configuration ${uuid}?` : 'Expire every unused recovery configuration?',
       argv.yes,
     );
     if (uuid) {
       await client.changeConfiguration(uuid, { action: 'expire' });
-      return printOutcome(json, true, 'done', { expired: [uuid] });
+      printOutcome(json, true, 'done', { expired: [uuid] });
+      return;
     }
     const expired = (await client.expireUnusedConfigurations()).map((each) => each.uuid);
-    if (json) return printJson({ expired, changed: expired.length > 0 }, 0);
+    if (json) {
+      printJson({ expired, changed: expired.length > 0 }, 0);
+      return;
+    }
     if (expired.length === 0) print('There are no unused recovery configurations');
     for (const each of expired) print(each);
   },
@@ -170,8 +176,10 @@ const remove = command({
   async run(argv) {
     const client = await connect(argv, 'operator');
     const { uuid, json } = argv;
-    if (!(await client.getConfiguration(uuid)) && (await lastRecord(client, 'configuration.remove', uuid)))
-      return printOutcome(json, false, `recovery configuration ${uuid} was removed already.`, { uuid });
+    if (!(await client.getConfiguration(uuid)) && (await lastRecord(client, 'configuration.remove', uuid))) {
+      printOutcome(json, false, `recovery configuration ${uuid} was removed already.`, { uuid });
+      return;
+    }
     await confirm(`Remove recovery configuration ${uuid}?`, argv.yes);
     await client.deleteConfiguration(uuid);
     printOutcome(json, true, 'Recovery Configuration successfully removed.', { uuid });

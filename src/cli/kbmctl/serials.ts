@@ -103,7 +103,8 @@ const remove = command({
         (await findIn(deletions, ({ subject: uuid = '', detail }) =>
           isChosen({ uuid, ca_dn: String(detail.ca_dn), serial_range: String(detail.serial_range) }),
         )) ?? notFound('serial range', 'serials list');
-      return printOutcome(argv.json, false, 'that range was deleted already.', { uuid: subject });
+      printOutcome(argv.json, false, 'that range was deleted already.', { uuid: subject });
+      return;
     }
     if (other) {
       throw new KbmError('SeveralRanges', 'more than one range has those serials', {

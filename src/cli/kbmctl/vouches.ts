@@ -134,8 +134,10 @@ const unvouch = command({
       if (!hasCode(error, 'ResourceNotFound') || !(await lastRecord(client, 'vouch.withdraw', guid)))
         throw error;
     });
-    if (!withdrawn)
-      return printOutcome(json, false, `the vouch for card ${guid} was withdrawn already.`, { guid });
+    if (!withdrawn) {
+      printOutcome(json, false, `the vouch for card ${guid} was withdrawn already.`, { guid });
+      return;
+    }
     printOutcome(json, true, `Withdrew the vouch for card ${guid} in node ${withdrawn.cn_uuid}.`, withdrawn);
     if (withdrawn.certified_until && !json)
       print(`Its last certificate is valid until ${withdrawn.certified_until}.`);

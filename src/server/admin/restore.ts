@@ -6,7 +6,6 @@ import { appendAudit, Change } from '../domain/ledger/change.js';
 import { nextKeyPath, openKeys, readMasterKey } from '../domain/ledger/master-keys.js';
 import { expireOpenRequests } from '../domain/release/requests.js';
 import { resealAll } from '../domain/ledger/sealed.js';
-import type { Vault } from '../domain/ledger/vault.js';
 import { auditRowsAfter, listAuditRows, readHead } from '../store/audit.js';
 import { countCards } from '../store/cards.js';
 import { doubtAllCards } from '../store/doubts.js';
