@@ -143,11 +143,13 @@ const READ_ONLY = [
     (name) => `kbmadm ${name}`,
   ),
   'kbm-vcard ca',
+  'kbmctl ca',
+  'kbmapi fingerprint',
 ];
 const SERVICES = ['kbmapi serve', 'kbm-vcard attach'];
 const TESTED_ELSEWHERE = [
   'kbmapi init',
-  ...under('kbmadm', 'provision enroll create-zpool unenroll unlock sync move decommission recover'),
+  ...under('kbmadm', 'join provision enroll create-zpool unenroll unlock sync move decommission recover'),
 ];
 
 beforeAll(async () => {
@@ -195,7 +197,7 @@ it.each(ROWS.map(([line, row = {}]) => [line, row]))('%s is safe to repeat', asy
 
 it('has every command in the table or in a list', async () => {
   const known = [...READ_ONLY, ...SERVICES, ...TESTED_ELSEWHERE];
-  const GROUP = /^(kbmctl \w+( token)?|kbmadm (recovery|template|ebox|card)|kbmapi operator)$/;
+  const GROUP = /^(kbmctl (?!ca$)\w+( token)?|kbmadm (recovery|template|ebox|card)|kbmapi operator)$/;
   async function commandsOf(path) {
     const [program, ...args] = path.split(' ');
     const { stdout } = await succeed(program, [...args, '--help']);

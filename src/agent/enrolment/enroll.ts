@@ -50,8 +50,9 @@ interface Plan {
 
 /** The bytes as they are, as cryptsetup reads them, or else as the one line of text that an editor saved. */
 async function acceptedKey(volume: Volume, given: Buffer): Promise<Buffer> {
-  const line = Buffer.from(decodeText(given).replace(/\n+$/, ''));
-  for (const key of line.equals(given) ? [given] : [given, line]) {
+  const withoutEnding = Buffer.from(given.toString('latin1').replace(/\r?\n$/, ''), 'latin1');
+  const forms = [given, withoutEnding, Buffer.from(decodeText(given).replace(/\n+$/, ''))];
+  for (const key of forms.filter((form, index) => forms.findIndex((each) => each.equals(form)) === index)) {
     if ((key.length > 0 || volume.canChangeKey) && (await volume.accepts(key))) return key;
   }
   throw new KbmError('WrongKey', `the key that was given does not open ${volume.name}`);

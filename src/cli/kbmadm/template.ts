@@ -10,6 +10,7 @@ import { print, printJson, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { fileArgument, jsonOption, yesOption } from '../shared/run.js';
 import { readTemplateFile } from '../shared/template-file.js';
+import { warnIfTooLargeForZfs } from '../shared/template-size.js';
 import type { GlobalFlags } from './context.js';
 import { readHolders } from './template-holders.js';
 import { configsAsJson, printConfigs, templateUuid } from './template-view.js';
@@ -56,6 +57,7 @@ async function create(flags: CreateFlags): Promise<void> {
   if (required === 1) tell('Warning: any one holder can open every disk alone.');
   if (required === parts.length)
     tell('Warning: no holder is spare. If one key is lost, recovery is impossible.');
+  await warnIfTooLargeForZfs(text);
   const output = flags.output === '-' ? undefined : flags.output;
   const changed = output !== undefined && (await save(output, text, flags.yes));
   const holders = `any ${required} of ${parts.length} holders, UUID ${templateUuid(template)}`;

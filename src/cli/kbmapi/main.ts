@@ -28,7 +28,6 @@ function define(parser: Argv) {
     add(parser);
   return parser
     .demandCommand(1, 'a command is needed')
-    .recommendCommands()
     .example('$0 init --name kbm.example.com', 'Set up a server')
     .example('$0 serve', 'Run it');
 }

@@ -5,6 +5,7 @@ import { print, printJson, printOutcome } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { fileArgument, jsonOption } from '../shared/run.js';
 import { readTemplateFile } from '../shared/template-file.js';
+import { warnIfTooLargeForZfs } from '../shared/template-size.js';
 import {
   command,
   countArgument,
@@ -46,6 +47,7 @@ const add = command({
     }),
   async run(argv) {
     const { bytes } = await readTemplateFile(argv.file);
+    await warnIfTooLargeForZfs(armor(bytes));
     const client = await connect(argv, 'operator');
     const { stage, force, concurrency } = argv;
     const known = (await client.listConfigurations()).find(

@@ -1,6 +1,7 @@
 import { LOG_LEVELS } from '../../common/log.js';
 import { nodeOptions, settingsFrom } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
+import { warnOfBareSeconds } from '../shared/slips.js';
 import { openAndExit, serve } from './serve.js';
 
 await runProgram('kbmd', (parser) =>
@@ -23,6 +24,7 @@ await runProgram('kbmd', (parser) =>
         .option('boot-timeout', {
           type: 'string',
           requiresArg: true,
+          coerce: (text: string) => warnOfBareSeconds('--boot-timeout', text),
           describe:
             'How long crypttab and --once wait for the card, the server and the volumes: 2m by default, 0 for ever [KBM_BOOT_TIMEOUT]',
         })

@@ -111,7 +111,7 @@ export async function backUp(
       const head = await readHead(db);
       const { vault } = await masterKeys.keysFor(head);
       const summary = { cards: await countCards(db), keyId: vault.keyId };
-      if (existsSync(path))
+      if (await asCaller(path, () => Promise.resolve(existsSync(path))))
         return { created: await requireCurrent(path, vault, head.link), ...summary, changed: false };
       const header: BackupHeader = {
         format: BACKUP_FORMAT,

@@ -2,7 +2,7 @@
 import { hash, timingSafeEqual } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import { KbmError } from '../../common/errors.js';
-import { readText } from '../../common/files.js';
+import { readExactText } from '../../common/files.js';
 import { networkMatcher } from '../../common/networks.js';
 import type { Uses } from '../domain/uses.js';
 
@@ -13,7 +13,7 @@ const NOBODY = 'unknown';
 const digest = (text: string) => hash('sha256', text, 'buffer');
 
 async function readSecret(path: string): Promise<Buffer> {
-  const secret = (await readText(path)).trim();
+  const secret = (await readExactText(path)).trim();
   if (secret.length >= MIN_SECRET_LENGTH) return digest(secret);
   throw new KbmError('BadSetting', `${path} must hold a secret of at least ${MIN_SECRET_LENGTH} characters`, {
     hint: "Make one with 'openssl rand -hex 32', and have the proxy send it as Kbm-Proxy-Secret.",

@@ -54,7 +54,7 @@ function parseBody(body: Buffer): Record<string, unknown> {
   if (body.length === 0) return {};
   let value: unknown;
   try {
-    value = parseJson(new TextDecoder().decode(body), 'the body');
+    value = parseJson(new TextDecoder('utf-8', { fatal: true }).decode(body), 'the body');
   } catch (error) {
     throw new Refusal(400, 'BadRequest', messageOf(error));
   }

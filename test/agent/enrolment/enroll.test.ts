@@ -8,6 +8,7 @@ import { recoveryTokenUuid } from '../../../src/protocol/identifiers.js';
 import { resolveVolume } from '../../../src/volume/resolve.js';
 import { createPool } from '../../../src/volume/zfs/pool.js';
 import {
+  addLuksSlot,
   addLuksToken,
   CHEAP_KDF,
   cryptsetup,
@@ -101,6 +102,13 @@ describeNeeding(['cryptsetup'], 'enrolling', () => {
     const [node, image, empty] = [await testNode(server), imageFile(), imageFile(undefined, 0)];
     cryptsetup(['luksFormat', '--type=luks2', ...CHEAP_KDF, `--key-file=${empty}`, image]);
     await node.enroll([resolveVolume(image)], { key: Buffer.of() });
+    expect(await node.keyOf(resolveVolume(image))).toHaveLength(32);
+  });
+
+  it('takes a Latin-1 passphrase from a file that ends with a line feed', async () => {
+    const [node, image, key] = [await testNode(server), luksImage(), Buffer.from('caf\xe9', 'latin1')];
+    addLuksSlot(image, 1, key);
+    await node.enroll([resolveVolume(image)], { key: Buffer.concat([key, Buffer.from('\n')]) });
     expect(await node.keyOf(resolveVolume(image))).toHaveLength(32);
   });
 

@@ -3,7 +3,7 @@ import { createHmac } from 'node:crypto';
 import { got } from 'got';
 import { backOff } from '../../../common/back-off.js';
 import { explain, KbmError, messageOf } from '../../../common/errors.js';
-import { readText } from '../../../common/files.js';
+import { readExactText } from '../../../common/files.js';
 import { normalizeUuid } from '../../../protocol/identifiers.js';
 import type { Settings } from '../../settings.js';
 import {
@@ -35,7 +35,7 @@ type Webhook = NonNullable<Uses<'webhook'>['webhook']>;
 
 export async function readWebhook({ webhookUrl, webhookSecretFile }: Settings): Promise<Webhook | undefined> {
   if (!webhookUrl) return undefined;
-  const secret = webhookSecretFile === undefined ? '' : (await readText(webhookSecretFile)).trim();
+  const secret = webhookSecretFile === undefined ? '' : (await readExactText(webhookSecretFile)).trim();
   if (secret.length >= MIN_SECRET_LENGTH) return { url: webhookUrl, secret };
   throw new KbmError(
     'BadSetting',
