@@ -12,7 +12,7 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { basename, join } from 'node:path';
-import { describe } from 'vitest';
+import { describe, onTestFinished, TestRunner } from 'vitest';
 import { runCommand } from '../../src/volume/runner.js';
 import { afterFile } from './cleanup.js';
 import { scratchFolder } from './scratch.js';
@@ -45,7 +45,8 @@ function systemZfs(otherPrograms = runCommand) {
     succeed('zpool', ['list', '-H', '-o', 'name'])
       .split('\n')
       .filter((name) => name.startsWith(prefix));
-  afterFile(() => {
+  // Pools that pile up slow every command that lists them all.
+  (TestRunner.getCurrentTest() ? onTestFinished : afterFile)(() => {
     for (const pool of imported()) succeed('zpool', ['destroy', '-f', pool]);
   });
 

@@ -78,8 +78,9 @@ async function unmountAll(run: CommandRunner, outermostFirst: FileSystem[]): Pro
 export async function mountRoots(run: CommandRunner, roots: string[]): Promise<Map<string, Error>> {
   const [all, known] = await Promise.all([fileSystems(run), findRoots(run)]);
   const failures = new Map<string, Error>();
-  const fail = (root: string) => (error: unknown) =>
-    void (failures.has(root) || failures.set(root, toError(error)));
+  const fail = (root: string) => (error: unknown) => {
+    if (!failures.has(root)) failures.set(root, toError(error));
+  };
   const copies = new Set(known.filter(({ isCopy }) => isCopy).map(({ name }) => name));
   const live = all.filter((each) => (each.isMounted || each.isAutomatic) && !copies.has(each.root ?? ''));
   const mounted = all.filter(({ isMounted }) => isMounted);
