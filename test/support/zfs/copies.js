@@ -25,14 +25,14 @@ export function clone(state, args) {
   mountIfAble(state, name);
 }
 
-/** The clone takes its origin's snapshots and key, and none of its properties. */
+/** The clone takes its origin's snapshots and key, and none of its properties. The key is then no longer loaded. */
 export function promote(state, [name]) {
   const entry = dataset(state, name);
   const { origin } = entry;
   const former = state.datasets[origin];
   Object.assign(entry, {
     origin: former.origin,
-    key: former.key,
+    key: former.key && { ...former.key, loaded: false },
     snapshots: { ...former.snapshots, ...entry.snapshots },
   });
   Object.assign(former, { origin: name, key: undefined, snapshots: {} });
