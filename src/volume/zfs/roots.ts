@@ -63,6 +63,8 @@ export interface Root {
   name: string;
   properties: Properties;
   isCopy: boolean;
+  /** It and its twins were all received and then rekeyed, so nothing tells which of them is in use. */
+  isAmbiguous?: boolean;
 }
 
 /**
@@ -79,11 +81,13 @@ export async function findRoots(run: CommandRunner): Promise<Root[]> {
   if (rekeyed.length === 0) return roots;
   const mayBeLive = [...roots.filter(({ isCopy }) => !isCopy), ...rekeyed].map(({ name }) => name);
   const snapshots = await snapshotsOf(run, mayBeLive);
+  const live = roots.filter(({ isCopy }) => !isCopy);
   for (const root of rekeyed) {
     const own = [...(snapshots.get(root.name) ?? [])];
-    root.isCopy = [...snapshots].some(
-      ([name, guids]) => name !== root.name && own.some((guid) => guids.has(guid)),
-    );
+    const isTwin = ({ name }: Root) =>
+      name !== root.name && own.some((guid) => snapshots.get(name)?.has(guid));
+    root.isCopy = roots.some(isTwin);
+    root.isAmbiguous = root.isCopy && !live.some(isTwin);
   }
   return roots;
 }

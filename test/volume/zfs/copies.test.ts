@@ -1,4 +1,5 @@
 import { expect, it } from 'vitest';
+import { discoverZfs } from '../../../src/volume/zfs/discover.js';
 import { describeOnZfs } from '../../support/zfs-system.js';
 import { enrol, FIRST, refused, SECOND, THIRD } from '../sealed.js';
 import { ACTIVE, atEveryCut, base64, RAW, withPools } from './pools.js';
@@ -59,6 +60,17 @@ describeOnZfs('a replica', (newZfs) => {
     zfs('destroy -r tank/db');
     await enrol(replica, FIRST.key, SECOND);
     expect(await found()).toEqual({ volumes: ['plain/db', 'tank'], copies: [] });
+  });
+
+  it('is reported, and not passed over, if it and its twin were both rekeyed', async () => {
+    const { zfs, pipe, run, found, volume, replica } = await withReplica();
+    pipe('zfs send -w -p tank/db@1 | zfs recv -u plain/twin');
+    zfs('destroy -r tank/db');
+    for (const each of [replica, volume('plain/twin')]) await enrol(each, FIRST.key, SECOND);
+    const { volumes } = await discoverZfs(run);
+    for (const twin of volumes.slice(0, 2)) await refused(twin.inspect(), 'AmbiguousVolume');
+    await replica.makeLive();
+    expect(await found()).toEqual({ volumes: ['plain/db', 'tank'], copies: ['plain/twin'] });
   });
 
   it('can be made a volume, whose own replicas are copies, and which gives way to its source', async () => {
