@@ -15,6 +15,7 @@ export function nodeCommands(extraEnv = {}) {
     PATH: `${folder}:${process.env.PATH}:/usr/sbin:/sbin`,
     KBM_CONFIG: 'node.json',
     KBM_LOCK_FILE: 'node.lock',
+    SYSTEMD_CRYPTTAB: 'crypttab',
     KBM_CN_UUID: randomUUID(),
     ...extraEnv,
   };

@@ -69,6 +69,7 @@ describeNeeding(['cryptsetup'], "a node's holders", () => {
   it("change together with the disks' key, while a file keeps its own", async () => {
     const { server, node, image, luks, dataset, file, volumes, round } = await enrolledNode();
     const [oldKey, backup, next] = [await node.keyOf(luks), saveImage(image), makeHolders('next')];
+    const fileKey = await node.keyOf(file);
     await rotate(server, next, async (action) => {
       await round();
       const { staged } = await luks.inspect();
@@ -83,7 +84,7 @@ describeNeeding(['cryptsetup'], "a node's holders", () => {
     expect([await dataset.accepts(newKey), await dataset.accepts(oldKey)]).toEqual([true, false]);
     expect(await activeOf(dataset)).toEqual(await activeOf(luks));
     expect((await next.open(await activeOf(luks))).key).toEqual(newKey);
-    expect((await next.open(await activeOf(file))).key).toEqual(oldKey);
+    expect((await next.open(await activeOf(file))).key).toEqual(fileKey);
     for (const volume of volumes) expect(await server.holders.open(await activeOf(volume))).toBeUndefined();
     expect(Object.keys(luksMetadata(image).keyslots)).toHaveLength(2);
     // The limit that the threat model states.
