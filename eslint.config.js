@@ -35,7 +35,7 @@ function restrictImports(folder, forbidden) {
 const forbiddenTo = (layer) => [...LAYERS.slice(0, LAYERS.indexOf(layer)), ...(ALSO_FORBIDDEN[layer] ?? [])];
 
 export default defineConfig(
-  { ignores: ['dist', 'native-shims/build'] },
+  { ignores: ['build', 'dist', 'native-shims/build'] },
   js.configs.recommended,
   ts.configs.recommended,
   // Node's globals would need a list of their own, and tsc already finds unknown names in the source.

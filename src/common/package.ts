@@ -3,6 +3,15 @@ import { readFileSync } from 'node:fs';
 /** Every built file lies two folders below the package's root, as this one does. */
 export const PACKAGE_ROOT = new URL('../../', import.meta.url);
 
-export const VERSION = (
-  JSON.parse(readFileSync(new URL('package.json', PACKAGE_ROOT), 'utf8')) as { version: string }
-).version;
+const manifest = JSON.parse(readFileSync(new URL('package.json', PACKAGE_ROOT), 'utf8')) as {
+  version: string;
+  systemPackage?: boolean;
+};
+
+export const VERSION = manifest.version;
+
+/** What to do about an addon that does not load. A .deb or .rpm brings it ready made, and npm compiles it. */
+export function addonHint(systemPackage: string, withNpm: string): string {
+  if (!manifest.systemPackage) return withNpm;
+  return `Reinstall the package ${systemPackage}, with 'apt reinstall' or 'dnf reinstall' and its file.`;
+}

@@ -1,4 +1,5 @@
 import { KbmError } from '../common/errors.js';
+import { addonHint } from '../common/package.js';
 import { cardRemoved, readerBusy } from './errors.js';
 import type { HelperReply } from './pcsc-messages.js';
 
@@ -16,7 +17,7 @@ const RESTART_HINT =
 
 function noPcscd(problem: string, cause: unknown): KbmError {
   return new KbmError('NoPcscd', `pcscd, the smart card service, ${problem}`, {
-    hint: "Install it with 'apt install pcscd' and start it with 'systemctl start pcscd.socket'.",
+    hint: "Install it with 'apt install pcscd' (on Red Hat, pcsc-lite) and start it with 'systemctl start pcscd.socket'.",
     cause,
   });
 }
@@ -32,7 +33,10 @@ export function pcscError({ error = '', unloadable }: HelperReply, reader: strin
   if (unloadable) {
     const problem = 'the pcsclite addon, which reaches cards, is missing or was built for another Node';
     return new KbmError('PcscMissing', problem, {
-      hint: "Run 'apt install pcscd libpcsclite-dev g++ make python3', then install kbm again.",
+      hint: addonHint(
+        'kbm-common',
+        "Run 'apt install pcscd libpcsclite-dev g++ make python3', then install kbm again.",
+      ),
       cause,
     });
   }

@@ -1,0 +1,2 @@
+# This obeys policy-rc.d.
+control_units() { deb-systemd-invoke "$@"; }

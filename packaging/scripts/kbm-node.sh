@@ -1,0 +1,29 @@
+after_install() {
+  take_over_units kbmd.service kbmd.socket kbmd-open.service pcscd.socket.d/kbm.conf pcscd.service.d/kbm.conf
+  warn_of_earlier_commands kbmd
+}
+
+# The socket keeps listening meanwhile. Restarting kbmd-open would restart every service that requires it.
+after_all() { restart_if_running kbmd.service; }
+
+# Volumes whose header or properties hold an ebox, and those that crypttab expects kbmd to open.
+enrolled_volumes() {
+  timeout 30 /usr/bin/kbmadm status --json 2>/dev/null </dev/null | grep -o '"volume": *"[^"]*"' | cut -d'"' -f4
+  sed -En 's|^[[:space:]]*([^#[:space:]]+)[[:space:]].*/run/kbm/key\.sock.*|\1, in /etc/crypttab|p' /etc/crypttab 2>/dev/null || true
+}
+
+before_removal() {
+  volumes=$(enrolled_volumes)
+  if [ -n "$volumes" ]; then
+    say "WARNING: without kbm-node, these volumes will not open by themselves at the next boot:"
+    printf '%s\n' "$volumes" | sed 's/^/kbm:   /' >&2
+    say "Those that are open stay open. Before you reboot, install kbm-node again, or see that each has a passphrase."
+  fi
+  # Stopping kbmd-open would stop every service that requires it.
+  stop_units kbmd.service kbmd.socket
+}
+
+after_purge() {
+  forget_units kbmd.service kbmd.socket kbmd-open.service
+  if [ -e /etc/kbm/kbmd.json ]; then say "The settings in /etc/kbm are kept."; fi
+}

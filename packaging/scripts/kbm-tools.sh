@@ -1,0 +1,1 @@
+after_install() { warn_of_earlier_commands kbmctl kbm-vcard; }
