@@ -1,4 +1,5 @@
 // Finds every file that a command can load, on any path, from esbuild's metafiles.
+import { existsSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
 import { dirname, join, relative } from 'node:path';
 import { build } from 'esbuild';
@@ -14,15 +15,21 @@ const REQUIRED = /\b(?:require|createRequire\([^()]*\))\('([^']+)'\)/g;
 const STARTED = /new URL\('(dist\/[^']+)', PACKAGE_ROOT\)/g;
 const captures = (text, pattern) => [...text.matchAll(pattern)].map(([, path]) => path);
 
-function unseenLoads(source) {
-  const text = readText(source);
+/** Undefined if the source loads something that it does not name. */
+export function loadsUnseenIn(source) {
+  const text = source.replace(/^\s*(\/\/|\/?\*).*/gm, '');
   const [required, started] = [captures(text, REQUIRED), captures(text, STARTED)];
   const isUnclear =
-    (/createRequire\(/.test(text) && required.length === 0) ||
-    (/\b(fork|new Worker)\(/.test(text) && started.length === 0) ||
-    /\bimport\(\s*[^\s']/.test(text.replace(/^\s*(\/\/|\/?\*).*/gm, ''));
-  if (isUnclear) throw new Error(`cannot tell what ${source} loads: see packaging/builder/code.js`);
-  return { required, started };
+    /(?<![.\w])(import|require|createRequire\([^()]*\))\(\s*[^\s')]/.test(text) ||
+    (/\b(fork|new Worker)\(/.test(text) && started.length === 0);
+  return isUnclear ? undefined : { required, started };
+}
+
+/** Node reads these to find a file, and to learn whether it is an ES module. */
+function manifestsAbove(path) {
+  const folder = dirname(path);
+  if (!moduleOf(folder)) return [];
+  return [join(folder, 'package.json'), ...manifestsAbove(folder)].filter(existsSync);
 }
 
 /** The files in node_modules that loading `name` takes. */
@@ -40,7 +47,7 @@ async function traceModule(name, isRequired) {
   if (unknown) throw new Error(`${name} loads ${unknown.path}, which is neither installed nor in LEFT_OUT`);
   const modules = [...new Set(Object.keys(inputs).map(moduleOf))];
   return [
-    ...[...Object.keys(inputs), ...modules.map((folder) => `${folder}/package.json`)].map((path) => ({
+    ...[...Object.keys(inputs), ...Object.keys(inputs).flatMap(manifestsAbove)].map((path) => ({
       path,
       from: path,
       sources: [path],
@@ -90,9 +97,11 @@ export async function compileCode(folder) {
       else if (name.startsWith('.')) await visit(join(dirname(path), name), found);
       else await visitName(name, kind === 'require-call', found);
     }
-    for (const { required, started } of sources.filter((name) => name.startsWith('src/')).map(unseenLoads)) {
-      for (const name of required) await visitName(name, true, found);
-      for (const name of started) await visit(name, found);
+    for (const source of sources.filter((name) => name.startsWith('src/'))) {
+      const loads = loadsUnseenIn(readText(source));
+      if (!loads) throw new Error(`cannot tell what ${source} loads: see packaging/builder/code.js`);
+      for (const name of loads.required) await visitName(name, true, found);
+      for (const name of loads.started) await visit(name, found);
     }
   }
 

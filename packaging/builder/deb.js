@@ -47,8 +47,8 @@ export const deb = {
 
   describe(tree, name, build) {
     tree.write(`usr/share/doc/${name}/changelog.Debian.gz`, gzip(changeLog(build)));
-    const overrides = `packaging/lintian/${name}`;
-    if (existsSync(overrides)) tree.write(`usr/share/lintian/overrides/${name}`, readText(overrides));
+    const overrides = ['all', name].map((file) => `packaging/lintian/${file}`).filter(existsSync);
+    tree.write(`usr/share/lintian/overrides/${name}`, overrides.map(readText).join(''));
     const entries = tree.list();
     const files = entries.filter(({ stats }) => stats.isFile());
     const md5 = (path) =>

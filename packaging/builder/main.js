@@ -1,16 +1,27 @@
 // Builds the system packages. scripts/package installs what this needs, checks the arguments and runs it.
-import { copyFileSync, mkdirSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
-import { join } from 'node:path';
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
+import { basename, join } from 'node:path';
 import { PACKAGES, RELEASE } from '../packages.js';
 import { divideCode } from './contents.js';
 import { deb } from './deb.js';
 import { ARCHITECTURES } from './node.js';
 import { rpm } from './rpm.js';
-import { readJson, run } from './tools.js';
+import { digest, readJson, readText, run } from './tools.js';
 import { layOut } from './tree.js';
 
 const FORMATS = { deb, rpm };
 const OUTPUT = 'build/packages';
+const STAMPS = 'build/stamps';
+const DAY_SECONDS = 86_400;
 
 const chosen = (choices) => process.argv.slice(2).flatMap((word) => choices[word] ?? []);
 
@@ -26,14 +37,23 @@ function buildPackage(root, name, build) {
   const tree = layOut(root, name, build);
   format.describe(tree, name, build);
   const output = join(OUTPUT, format.fileName(name, build));
-  removeOtherVersions(name, build);
-  format.pack(tree, output, build);
+  // Compressing Node is most of the work, so a package that would come out the same is left as it is.
+  const inputs = digest([tree.digest(), String(format.pack), process.env.SOURCE_DATE_EPOCH]);
+  const stamp = join(STAMPS, basename(output));
+  if (!existsSync(output) || !existsSync(stamp) || readText(stamp) !== inputs) {
+    rmSync(stamp, { force: true });
+    removeOtherVersions(name, build);
+    format.pack(tree, output, build);
+    writeFileSync(stamp, inputs);
+  }
   console.log(`${output}  ${(statSync(output).size / 1e6).toFixed(2)} MB`);
 }
 
 process.umask(0o022);
-process.env.SOURCE_DATE_EPOCH ??= run('git', ['log', '-1', '--format=%ct']).trim();
-mkdirSync(OUTPUT, { recursive: true });
+// Everything is dated the day of the last commit, so that the same source gives the same packages.
+process.env.SOURCE_DATE_EPOCH ??=
+  Math.floor(run('git', ['log', '-1', '--format=%ct']) / DAY_SECONDS) * DAY_SECONDS;
+for (const folder of [OUTPUT, STAMPS]) mkdirSync(folder, { recursive: true });
 const work = mkdtempSync('build/work-');
 try {
   const shared = {

@@ -1,5 +1,13 @@
 // Lays out the files of one package, as they will be installed.
-import { chmodSync, copyFileSync, mkdirSync, readdirSync, statSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  copyFileSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { COMMON, PACKAGES } from '../packages.js';
@@ -7,7 +15,7 @@ import { buildAddon } from './addons.js';
 import { bundledLicences, componentList, modulesIn } from './components.js';
 import { manualPage } from './manual.js';
 import { fetchNode } from './node.js';
-import { readJson, readText, run } from './tools.js';
+import { digest, readJson, readText, run } from './tools.js';
 
 const KBM = 'usr/lib/kbm';
 const json = (value) => `${JSON.stringify(value, null, 2)}\n`;
@@ -41,6 +49,15 @@ export class Tree {
     return readdirSync(this.root, { recursive: true })
       .sort()
       .map((path) => ({ path, stats: statSync(join(this.root, path)) }));
+  }
+
+  digest() {
+    return digest(
+      this.list().flatMap(({ path, stats }) => [
+        `${path} ${stats.mode}`,
+        stats.isFile() ? readFileSync(join(this.root, path)) : '',
+      ]),
+    );
   }
 }
 

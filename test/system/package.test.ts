@@ -1,5 +1,5 @@
 import { cpSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { expect, it } from 'vitest';
 import { describeNeeding, ROOT } from '../support/needs.js';
 import { succeed } from '../support/processes.js';
@@ -12,7 +12,7 @@ describeNeeding(['npm'], 'the package', () => {
   it('holds what an installation needs, and no source, test or compiled addon', async () => {
     // A copy without scripts, because packing would rebuild what other tests are running.
     const copy = scratchFolder();
-    const filter = (path) => !/\/(node_modules|\.git)$/.test(path);
+    const filter = (path) => !['node_modules', '.git', 'build'].includes(relative(ROOT, path));
     cpSync(ROOT, copy, { recursive: true, filter });
     writeFileSync(join(copy, 'package.json'), JSON.stringify({ ...manifest, scripts: {} }));
     const { stdout } = await succeed('npm', ['pack', '--dry-run', '--json', '--offline'], { cwd: copy });
