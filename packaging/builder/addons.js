@@ -29,6 +29,8 @@ const ADDONS = {
       ['gcc', '-shared', '-Wl,-soname,libpcsclite.so.1', '-xc', '/dev/null', '-o', 'libpcsclite.so'],
       [
         'g++',
+        // It initialises its mutexes inside assert().
+        '-UNDEBUG',
         ...[...CXX_FLAGS, '-I/usr/include/PCSC', `-I${inCheckout('node_modules/nan')}`],
         ...readdirSync(`${PCSC}/src`)
           .filter((file) => file.endsWith('.cpp'))
