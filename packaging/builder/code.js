@@ -11,7 +11,7 @@ import { readText } from './tools.js';
 const LEFT_OUT = ['dtrace-provider', 'pg-native'];
 
 /** The ways in which src/ loads a file unseen by esbuild: with a `require`, or in another process or thread. */
-const REQUIRED = /\b(?:require|createRequire\([^()]*\))\('([^']+)'\)/g;
+const REQUIRED = /\b(?:require|createRequire\(.*\))\('([^']+)'\)/g;
 const STARTED = /new URL\('(dist\/[^']+)', PACKAGE_ROOT\)/g;
 const captures = (text, pattern) => [...text.matchAll(pattern)].map(([, path]) => path);
 
@@ -20,7 +20,7 @@ export function loadsUnseenIn(source) {
   const text = source.replace(/^\s*(\/\/|\/?\*).*/gm, '');
   const [required, started] = [captures(text, REQUIRED), captures(text, STARTED)];
   const isUnclear =
-    /(?<![.\w])(import|require|createRequire\([^()]*\))\(\s*[^\s')]/.test(text) ||
+    /(?<![.\w])(import|require|createRequire\(.*\))\(\s*[^\s')]/.test(text) ||
     (/\b(fork|new Worker)\(/.test(text) && started.length === 0);
   return isUnclear ? undefined : { required, started };
 }

@@ -26,12 +26,14 @@ take_over_file() {
     *)
       if ! with_packaged_paths "$old" | cmp -s - "$old"; then
         cp -p "$old" "$old.before-package"
-        with_packaged_paths "$old.before-package" >"$old.new"
+        # The copy has its mode, which may guard a password.
+        cp -p "$old" "$old.new"
+        with_packaged_paths "$old" >"$old.new"
         sync "$old.new"
         mv "$old.new" "$old"
         say "$old has your changes, so it stays, and now runs the packaged command."
       fi
-      say "$old hides /usr/lib/$1. Move your changes to a drop-in, and remove it."
+      say "$old hides /usr/lib/$1. To use that one, move your changes to a drop-in and remove it."
       ;;
   esac
 }

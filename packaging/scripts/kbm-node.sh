@@ -8,7 +8,11 @@ after_all() { restart_if_running kbmd.service; }
 
 # Volumes whose header or properties hold an ebox, and those that crypttab expects kbmd to open.
 enrolled_volumes() {
-  timeout 30 /usr/bin/kbmadm status --json 2>/dev/null </dev/null | grep -o '"volume": *"[^"]*"' | cut -d'"' -f4
+  if status=$(timeout 30 /usr/bin/kbmadm status --json 2>/dev/null </dev/null); then
+    printf '%s\n' "$status" | grep -o '"volume": *"[^"]*"' | cut -d'"' -f4
+  elif [ -e /etc/kbm/kbmd.json ]; then
+    echo "any that is enrolled, which 'kbmadm status' could not tell"
+  fi
   sed -En 's|^[[:space:]]*([^#[:space:]]+)[[:space:]].*/run/kbm/key\.sock.*|\1, in /etc/crypttab|p' /etc/crypttab 2>/dev/null || true
 }
 

@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
 import { constants } from 'node:os';
 import { getSystemErrorName } from 'node:util';
 import { hasCode, KbmError } from './errors.js';
-import { addonHint, PACKAGE_ROOT } from './package.js';
+import { installHint, PACKAGE_ROOT } from './package.js';
 
 /** native-shims/shims.c. Each function returns 0 or an errno. */
 interface Shims {
@@ -22,7 +22,7 @@ function shims(): Shims {
     return createRequire(PACKAGE_ROOT)('./native-shims/build/Release/shims.node') as Shims;
   } catch (cause) {
     throw new KbmError('NativeAddonMissing', "kbm's native addon is missing or does not load", {
-      hint: addonHint(
+      hint: installHint(
         'kbm-common',
         'Install a compiler and the PC/SC headers (apt-get install g++ make python3 libpcsclite-dev), then install kbm again.',
       ),

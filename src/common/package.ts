@@ -10,8 +10,8 @@ const manifest = JSON.parse(readFileSync(new URL('package.json', PACKAGE_ROOT), 
 
 export const VERSION = manifest.version;
 
-/** What to do about an addon that does not load. A .deb or .rpm brings it ready made, and npm compiles it. */
-export function addonHint(systemPackage: string, withNpm: string): string {
+/** What to do about a part of kbm that is missing. Whoever installed a .deb or .rpm has no use for npm. */
+export function installHint(systemPackage: string, withNpm: string): string {
   if (!manifest.systemPackage) return withNpm;
   return `Reinstall the package ${systemPackage}, with 'apt reinstall' or 'dnf reinstall' and its file.`;
 }

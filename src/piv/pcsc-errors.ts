@@ -1,5 +1,5 @@
 import { KbmError } from '../common/errors.js';
-import { addonHint } from '../common/package.js';
+import { installHint } from '../common/package.js';
 import { cardRemoved, readerBusy } from './errors.js';
 import type { HelperReply } from './pcsc-messages.js';
 
@@ -33,7 +33,7 @@ export function pcscError({ error = '', unloadable }: HelperReply, reader: strin
   if (unloadable) {
     const problem = 'the pcsclite addon, which reaches cards, is missing or was built for another Node';
     return new KbmError('PcscMissing', problem, {
-      hint: addonHint(
+      hint: installHint(
         'kbm-common',
         "Run 'apt install pcscd libpcsclite-dev g++ make python3', then install kbm again.",
       ),

@@ -65,6 +65,17 @@ describe('the code of the system packages', () => {
   });
 });
 
+it('has no message about npm or a compiler, but for those that a system package replaces', () => {
+  const mentions = readdirSync(join(ROOT, 'src'), { recursive: true })
+    .filter((path) => path.endsWith('.ts'))
+    .filter((path) => {
+      const text = readFileSync(join(ROOT, 'src', path), 'utf8');
+      const messages = text.replace(/^\s*(\/\/|\/?\*).*/gm, '').replace(/installHint\([^;]*;/g, '');
+      return /\bnpm\b|\bcompiler\b|g\+\+|node-gyp/.test(messages);
+    });
+  expect(mentions).toEqual([]);
+});
+
 describe('the bundled Node', () => {
   it('is refused, and not kept, unless it has the pinned hash', async () => {
     const folder = scratchFolder();

@@ -4,7 +4,7 @@ import { access, constants, rename, writeFile } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { hasCode, KbmError, messageOf } from '../../common/errors.js';
 import { fileError } from '../../common/files.js';
-import { addonHint } from '../../common/package.js';
+import { installHint } from '../../common/package.js';
 
 /** SQLite needs 32 kB for its shared memory before it can read anything. */
 const LEAST_FREE_BYTES = 64 * 1024;
@@ -44,7 +44,7 @@ export function cannotOpen(path: string, cause: unknown): KbmError {
     new KbmError('DatabaseUnavailable', `cannot open the database ${path}: ${reason}`, { hint, cause });
   // The second is what the bindings module throws, with no code. Their own words are a page long.
   if (hasCode(cause, 'ERR_DLOPEN_FAILED') || messageOf(cause).startsWith('Could not locate the bindings')) {
-    const hint = addonHint('kbm-server', "Run 'npm rebuild -g kbm', or install kbm again.");
+    const hint = installHint('kbm-server', "Run 'npm rebuild -g kbm', or install kbm again.");
     return failure("SQLite's addon is missing or was built for another Node", hint);
   }
   if (hasCode(cause, 'SQLITE_CORRUPT', 'SQLITE_NOTADB')) {
