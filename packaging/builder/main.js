@@ -5,6 +5,7 @@ import {
   mkdirSync,
   mkdtempSync,
   readdirSync,
+  renameSync,
   rmSync,
   statSync,
   writeFileSync,
@@ -42,8 +43,9 @@ function buildPackage(root, name, build) {
   const stamp = join(STAMPS, basename(output));
   if (!existsSync(output) || !existsSync(stamp) || readText(stamp) !== inputs) {
     rmSync(stamp, { force: true });
+    format.pack(tree, `${root}.packed`, build);
     removeOtherVersions(name, build);
-    format.pack(tree, output, build);
+    renameSync(`${root}.packed`, output);
     writeFileSync(stamp, inputs);
   }
   console.log(`${output}  ${(statSync(output).size / 1e6).toFixed(2)} MB`);
