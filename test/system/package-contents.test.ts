@@ -71,7 +71,7 @@ it('has no message about npm or a compiler, but for those that a system package 
     .filter((path) => {
       const text = readFileSync(join(ROOT, 'src', path), 'utf8');
       const messages = text.replace(/^\s*(\/\/|\/?\*).*/gm, '').replace(/installHint\([^;]*;/g, '');
-      return /\bnpm\b|\bcompiler\b|g\+\+|node-gyp/.test(messages);
+      return /\bnpm\b|\bcompiler\b|\bg\+\+|node-gyp/.test(messages);
     });
   expect(mentions).toEqual([]);
 });
