@@ -1,10 +1,14 @@
 // Goes by the files that the next boot will read, and so needs no running systemd.
 import { existsSync } from 'node:fs';
 import { hasCode } from '../../common/errors.js';
+import { installHint } from '../../common/package.js';
 import type { CommandRunner } from '../../volume/runner.js';
 import { about, asWarning, type Finding } from './finding.js';
 
-const INSTALL = `Install kbm's units: with npm, run 'node "$(npm root -g)/kbm/systemd/install.js" kbmd'.`;
+const INSTALL = installHint(
+  'kbm-node',
+  `Install kbm's units: with npm, run 'node "$(npm root -g)/kbm/systemd/install.js" kbmd'.`,
+);
 
 export interface UnitNeeds {
   /** A line of crypttab names our socket. */
