@@ -43,3 +43,9 @@ describeNeeding(['cryptsetup'], 'kbmd --once with nothing to open', () => {
     expect(zfs.zfs('mount')).toMatch(/^tank +\/tank\n$/);
   });
 });
+
+it('prints its completion script, and completes its flags', async () => {
+  const { succeed } = nodeCommands();
+  expect((await succeed('kbmd completion')).stdout).toContain('_kbmd_yargs_completions');
+  expect((await succeed('kbmd --get-yargs-completions kbmd --o')).stdout).toContain('--once');
+});
