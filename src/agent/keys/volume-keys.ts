@@ -20,7 +20,7 @@ export function notEnrolled(volume: Volume, state: VolumeState): KbmError {
 
 export function noVolumes(): KbmError {
   return new KbmError('NoVolumes', 'this node has no enrolled volume', {
-    hint: "Name one with --volume, or enrol one with 'kbmadm enroll'.",
+    hint: "Name one with --volume, or enrol one with 'kbmadm enroll'. 'kbmadm status' lists the copies that were passed over.",
   });
 }
 

@@ -2,6 +2,7 @@ import type { Argv } from 'yargs';
 import type { CardFacts } from '../../agent/card/inventory.js';
 import { describeCard, describeTries } from '../../agent/doctor/card.js';
 import { type EboxStatus, nodeStatus, type NodeStatus, type VolumeStatus } from '../../agent/status.js';
+import { surveyMachine } from '../../volume/discover.js';
 import { printJson, printTable } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
 import { type GlobalFlags, openNode } from './context.js';
@@ -79,8 +80,11 @@ export function statusCommand(parser: Argv<GlobalFlags>): void {
       const node = await openNode(flags);
       const boot = { crypttab: thisHost().crypttab, isWholeNode: !flags.volumes?.length };
       const status = await nodeStatus(node.context, await node.volumes(flags.volumes), boot);
-      if (flags.json) return printJson({ ...status, card: status.card && cardJson(status.card) });
-      const rows = statusRows(status);
+      const isSearched = boot.isWholeNode && !node.settings.volumes?.length;
+      const copies = isSearched ? (await surveyMachine()).copies : [];
+      if (flags.json) return printJson({ ...status, card: status.card && cardJson(status.card), copies });
+      const copyRows = copies.map(({ name, description }) => ['Copy', `${name} is ${description}`]);
+      const rows = [...statusRows(status), ...copyRows];
       printTable([...rows, ...problemRows(status, rows)]);
     },
   );
