@@ -81,7 +81,8 @@ function parsePublicKey(text: string): KeyObject {
 
 /** Reads an OpenSSH line, a PuTTY export, or a PEM public key or certificate. */
 export async function readPublicKey(path: string): Promise<KeyObject> {
-  const text = await readText(path);
+  // A key that has been commented out is one that somebody meant to revoke.
+  const text = (await readText(path)).replace(/^[ \t]*#.*$/gm, '');
   return naming(path, () => parsePublicKey(text));
 }
 
