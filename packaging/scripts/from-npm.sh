@@ -6,7 +6,7 @@ RELEASED_FILES='b8e0ba5e29a032a6 934a490ab457d8d6 0d6fb162abcbc7b8 94755db93bd58
 # A unit without the paths that install.js put into it.
 with_packaged_paths() {
   sed -E -e 's#^ExecStart="[^"]*" "[^"]*/dist/cli/(kbmd|kbmapi)/main\.js"#ExecStart=/usr/bin/\1#' \
-    -e '/^(RequiresMountsFor|BindReadOnlyPaths)="[^"]*\/node(js)?" "[^"]*"$/d' "$1"
+    -e '/^(RequiresMountsFor|BindReadOnlyPaths)="[^"]*\/node[^"\/]*" "[^"]*"$/d' "$1"
 }
 
 fingerprint() { with_packaged_paths "$1" | sed -E '/^(#|$)/d' | sha256sum | cut -c1-16; }

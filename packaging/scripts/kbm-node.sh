@@ -4,7 +4,12 @@ after_install() {
 }
 
 # The socket keeps listening meanwhile. Restarting kbmd-open would restart every service that requires it.
-after_all() { restart_if_running kbmd.service; }
+after_all() {
+  restart_if_running kbmd.service
+  warn_unless_running kbmd.service /etc/kbm/kbmd.json
+  # This Node reads neither the system's CAs nor NODE_OPTIONS, as an earlier one may have.
+  if [ -e /etc/kbm/kbmd.json ]; then say "Run 'kbmadm doctor' before you reboot."; fi
+}
 
 # Volumes whose header or properties hold an ebox, and those that crypttab expects kbmd to open.
 enrolled_volumes() {
@@ -21,7 +26,8 @@ before_removal() {
   if [ -n "$volumes" ]; then
     say "WARNING: without kbm-node, these volumes will not open by themselves at the next boot:"
     printf '%s\n' "$volumes" | sed 's/^/kbm:   /' >&2
-    say "Those that are open stay open. Before you reboot, install kbm-node again, or see that each has a passphrase."
+    say "Those that are open stay open. Before you reboot, see that each has a passphrase," \
+      "or install kbm-node again and do what 'kbmadm doctor' says."
   fi
   # Stopping kbmd-open would stop every service that requires it.
   stop_units kbmd.service kbmd.socket

@@ -5,7 +5,11 @@ after_install() {
   warn_of_earlier_commands kbmapi
 }
 
-after_all() { restart_if_running kbmapi.service; }
+after_all() {
+  restart_if_running kbmapi.service
+  warn_unless_running kbmapi.service /var/lib/kbmapi/settings.json
+  warn_unless_running kbmapi-backup.timer /var/lib/kbmapi-backups
+}
 
 before_removal() {
   if [ -n "$(ls -A /var/lib/kbmapi 2>/dev/null)" ]; then

@@ -18,10 +18,14 @@ reload_units() {
 restart_if_running() {
   has_systemd || return 0
   reload_units
-  if ! control_units try-restart "$1"; then
-    say "$1 did not start again. See 'journalctl -u $1'."
-  elif systemctl --quiet is-enabled "$1" && ! systemctl --quiet is-active "$1"; then
-    say "$1 is enabled and is not running. Start it with 'systemctl start $1'."
+  control_units try-restart "$1" || say "$1 did not start again. See 'journalctl -u $1'."
+}
+
+# Takes a unit, and the settings whose presence shows that the machine relies on it. A purge disables the units.
+warn_unless_running() {
+  if ! has_systemd || [ ! -e "$2" ]; then return 0; fi
+  if ! systemctl --quiet is-enabled "$1" || ! systemctl --quiet is-active "$1"; then
+    say "$1 is not enabled and running. If this machine needs it, run 'systemctl enable --now $1'."
   fi
 }
 
