@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { systemClock } from '../../common/clock.js';
 import { UsageError } from '../../common/errors.js';
 import { becomeOwnerOf, DEFAULT_FOLDER } from './owner.js';
@@ -32,10 +32,14 @@ export async function openFolder(argv: FolderFlags, flags: Record<string, unknow
   const dir = folderOf(argv);
   const { readSettings, requireServerFolder, usualBackupFolder } = await import('../../server/settings.js');
   requireServerFolder(dir);
+  const backups = usualBackupFolder(dir);
+  const needsBackups =
+    argv._[0] === 'scheduled-backup' ||
+    (argv._[0] === 'restore' && dirname(resolve(argv.file ?? '')) === backups);
   await becomeOwnerOf(dir, {
     files: [argv.file, argv.masterKey].filter((path) => path !== undefined),
     // Never the folder in the settings, which are the owner's word.
-    folder: argv._[0] === 'scheduled-backup' ? usualBackupFolder(dir) : undefined,
+    folder: needsBackups ? backups : undefined,
   });
   return { ...system, settings: await readSettings(dir, { env: process.env, flags }) };
 }

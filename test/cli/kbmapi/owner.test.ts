@@ -66,6 +66,8 @@ describe.runIf(process.getuid() === 0)('kbmapi as root', () => {
     await kbmapi('restore', 'monday.backup', '--master-key', 'old.key', '--yes');
     await kbmapi('scheduled-backup');
     await kbmapi('backup', `${dir}-backups/kept.backup`);
+    chownSync(`${dir}-backups/kept.backup`, 0, 0);
+    await kbmapi('restore', `${dir}-backups/kept.backup`, '--yes');
     expect(readdirSync(dir)).toContain('kbmapi.db-wal');
     expect([ownersIn(dir), ownersIn(`${dir}-backups`)]).toEqual([[SERVICE], [SERVICE]]);
     expect(lstatSync(join(home, 'monday.backup'))).toMatchObject({ uid: 0, mode: 0o100600, nlink: 1 });

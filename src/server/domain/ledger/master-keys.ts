@@ -64,7 +64,7 @@ export class MasterKeys {
       current = await readMasterKey(path, this.#random);
       if (current?.keyId === keyId) return current;
     }
-    const hint = `Put the master key with the id ${keyId} there, from another server or from your copy. No PIN can be read without it.`;
+    const hint = `Put the master key with the id ${keyId} there, from another server or from your copy, and run "kbmapi fingerprint" as root to give it to the service. No PIN can be read without it.`;
     if (!current) throw new KbmError('NoMasterKey', `the master key ${this.#path} is missing`, { hint });
     const message = `${this.#path} is the wrong master key: the database is sealed under another`;
     throw new KbmError('WrongMasterKey', message, { hint });
