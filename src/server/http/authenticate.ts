@@ -77,7 +77,8 @@ export class CredentialCheck {
       return (await this.#operatorIfAny(request, claim)) ?? { kind: 'anonymous', ...origin };
     const namesCard = credentials.includes('card') || credentials.includes('token');
     const authKey = namesCard ? await this.#credentials.authKeyOf(claim.guid) : undefined;
-    const gone = namesCard && !authKey && !claim.route.cardOf ? notFound(`card ${claim.guid}`) : undefined;
+    const mustExist = namesCard && !claim.route.cardOf && !claim.route.outlivesCard;
+    const gone = mustExist && !authKey ? notFound(`card ${claim.guid}`) : undefined;
     if (gone && !credentials.includes('token')) throw gone;
     const signed = signatureOf(request);
     if (!signed) {

@@ -73,6 +73,8 @@ export interface Route<Input = unknown> {
   managesOperators?: true;
   /** It is public, and shows more to an operator. Any other signature counts as none. */
   recognisesOperators?: true;
+  /** It takes `card`, and operators may also ask it about a card that has been removed. */
+  outlivesCard?: true;
   /** For a route that takes `card` and has no GUID in its path: whose key to check. These clues are unproven. */
   cardOf?(db: Db, clues: { uuid: string; keyId: string; pivtoken?: string }): Promise<string | undefined>;
   request?: z.ZodType<Input>;

@@ -59,6 +59,7 @@ export const releaseRoutes = [
     method: 'GET',
     paths: ['/pivtokens/:guid/policy'],
     credentials: ['card', 'operator'],
+    outlivesCard: true,
     replies: { 200: cardPolicySchema },
     handle: async ({ services, change, guid }) => ({
       body: await change((tx) => getPolicy(services, tx, guid)),
