@@ -278,10 +278,15 @@ describe('settings', () => {
     ['bytes', mutationsOf(Buffer.from(JSON.stringify(example, undefined, 2)))],
     ['values', withOneOddPart(example).map((odd) => JSON.stringify(odd))],
   ])('gives no setting of the wrong type from damaged %s', (_, inputs) =>
-    survivesDamage(inputs, ['BadJson', 'BadSetting'], load, ({ url = [], card = '', open, logLevel }) => {
-      expect([...url, card].filter((text) => typeof text !== 'string')).toEqual([]);
-      expect(`${open} ${logLevel}`).toMatch(/^(true|false) (warn|info)$/);
-    }),
+    survivesDamage(
+      inputs,
+      ['BadJson', 'BadSetting', 'BadEncoding'],
+      load,
+      ({ url = [], card = '', open, logLevel }) => {
+        expect([...url, card].filter((text) => typeof text !== 'string')).toEqual([]);
+        expect(`${open} ${logLevel}`).toMatch(/^(true|false) (warn|info)$/);
+      },
+    ),
   );
 });
 
