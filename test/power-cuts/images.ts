@@ -27,6 +27,8 @@ export function luksImages(count) {
     if (read(path).digest !== contents.digest) restoreImage(path, contents.bytes);
     known.set(path, contents);
   }
+  /** The one command that names no image. */
+  let version;
 
   return {
     paths,
@@ -37,12 +39,14 @@ export function luksImages(count) {
     /** The real program runs once for each command on the same bytes. A repeat gets the same result and bytes. */
     async run(command) {
       const path = paths.find((each) => command.args.includes(each));
+      if (command.args[0] === '--version') return (version ??= runCommand(command));
       const args = command.args.filter((arg) => arg !== path);
       const question = JSON.stringify([
         read(path).digest,
         command.program,
         args,
         command.input?.toString('hex'),
+        command.piped?.toString('hex'),
       ]);
       if (!answers.has(question))
         answers.set(question, { result: await runCommand(command), left: read(path) });

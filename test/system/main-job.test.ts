@@ -118,10 +118,11 @@ describeNeeding(['pcscd', 'cryptsetup', 'ykman', 'yubico-piv-tool'], 'the main j
         expect.stringContaining('more than one card would do: card 111, card 222'),
       ]);
     }
-    expect((await node.run('kbmadm card reset --card 222')).stderr).toContain('nothing was done');
+    expect((await node.run('kbmadm card reset --card 222')).stderr).toContain('Nothing changed');
     expect(files.map((file) => readFileSync(file, 'utf8'))).toEqual(before);
 
     await node.succeed('kbmadm card setup-holder --card 222', { env: { KBM_PIN: '246810' } });
+    expect((await node.run('kbmadm card reset --card 222')).stderr).toContain('nothing was done');
     await node.succeed('kbmadm card reset --card 222 --yes');
     expect(JSON.parse((await node.succeed('kbmadm card list --json')).stdout)).toMatchObject([
       { state: 'new' },

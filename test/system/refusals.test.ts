@@ -107,7 +107,7 @@ describeNeeding(['cryptsetup'], 'kbmadm refuses, plainly and changing nothing,',
     await expectRefusal('new', ['enroll', image, '--key-file', 'passphrase'], /LUKS2/, anotherNode);
     await expectRefusal('own', ['unlock', image], /has no ebox/);
     await expectRefusal('new', ['enroll', image, '--format'], /nothing was done.*Destroy it/, anotherNode);
-    await expectRefusal('own', ['enroll', enrolled, '--format'], /nothing was done.*Destroy it/);
+    await expectRefusal('own', ['enroll', enrolled, '--wipe'], /nothing was done.*Destroy it/);
     await node.succeed(['kbmadm', 'enroll', image, '--format', '--yes', '--card', 'virtual:own']);
   });
 

@@ -20,12 +20,12 @@ describeNeeding(['cryptsetup'], 'kbmd --once with nothing to open', () => {
     node.env.PATH = `${zfs.folder}:${node.env.PATH}`;
     await node.newCardFile('node.card');
     await node.succeed(['kbmadm', 'enroll', disk, '--format']);
-    writeFileSync(node.path('crypttab'), `data ${disk} /run/kbm/key.sock\n`);
   });
 
   it('fails without any volume, and succeeds if crypttab has them all', async () => {
     expect(await briefly()).toMatchObject(failure(/no disk or imported ZFS pool has one/));
-    expect(await briefly('--volume', disk)).toMatchObject({ code: 0 });
+    writeFileSync(node.path('crypttab'), `data ${disk} /run/kbm/key.sock\n`);
+    expect(await briefly()).toMatchObject({ code: 0 });
   });
 
   it('fails while no pool is imported, names a replica, and opens a pool that comes late', async () => {
@@ -35,6 +35,7 @@ describeNeeding(['cryptsetup'], 'kbmd --once with nothing to open', () => {
     zfs.pipe('zfs send -w -R tank@1 | zfs recv -u bak/tank');
     for (const pool of ['tank', 'bak']) zfs.zpool(`export ${pool}`);
     expect(await briefly('--volume', disk)).toMatchObject(failure(/no ZFS pool is imported[^]*tank, bak/));
+    writeFileSync(node.path('crypttab'), '');
     zfs.zpool('import -N bak');
     const waiting = node.start('kbmd --once');
     await waiting.waitFor(/zfs:bak\/tank.*left alone, as it is a replica/);
