@@ -56,6 +56,8 @@ export class InputLines {
 
   readonly #end = () => {
     this.#ended = true;
+    // Node 24 throws if a closed reader is paused.
+    this.#reader = undefined;
     this.#wake?.();
   };
 }
