@@ -142,6 +142,8 @@ describeNeeding(['postgres'], 'a server on PostgreSQL', () => {
     await other.query('select from announcements, audit; commit');
     expect(await restoring.finished).toMatchObject({ code: 0 });
 
+    // Otherwise the second restore would find its work done.
+    await server.pin();
     await other.query(`begin; select from head for update`);
     const again = run('kbmapi', ['restore', '--dir', server.dir, '--yes', backup]);
     await until(async () => (await cluster.query(WAITING_FOR_TABLE)).length > 0);
