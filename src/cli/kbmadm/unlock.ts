@@ -65,6 +65,7 @@ async function runUnlock(flags: UnlockFlags): Promise<void> {
     results.map((result) => ({
       volume: result.volume.name,
       outcome: result.outcome,
+      changed: result.outcome === 'opened',
       error: result.outcome === 'failed' ? explain(result.error) : null,
     })),
   );

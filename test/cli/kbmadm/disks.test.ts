@@ -65,6 +65,7 @@ describeNeeding(['cryptsetup'], 'the commands that change disks', () => {
     await changesOnce('recover --no-open --key holder-1.pem --key holder-2.pem');
     node.env.KBM_CN_UUID = '15966912-8fad-41cd-bd82-abe6468354b5';
     await changesOnce('move');
+    expect(await json('unlock --check')).toMatchObject([{ changed: false }, { changed: false }]);
     expect(await json('sync')).toEqual({ changed: false, resealed: [], failures: [] });
   });
 
