@@ -20,7 +20,8 @@ describeNeeding(['pcscd', 'cryptsetup'], 'scripts/demo', () => {
   it('tells the whole story in a screenful, and leaves nothing behind', { timeout: 400_000 }, async () => {
     const parent = scratchFolder();
     const { code, stdout, stderr } = await run(join(ROOT, 'scripts/demo'), [], {
-      env: { KBM_TEST_BUILT: '1', TMPDIR: parent },
+      // From Node 22, npm keeps a cache of its own in TMPDIR.
+      env: { KBM_TEST_BUILT: '1', TMPDIR: parent, NODE_DISABLE_COMPILE_CACHE: '1' },
     });
     expect(code, stderr).toBe(0);
     expect(stdout).toMatch(
