@@ -156,7 +156,7 @@ export interface CardRow {
   in_doubt?: number | null;
   /** While it is in doubt: what the node last said is on its volumes. Its tokens were barred when this was set. */
   claim?: string | null;
-  /** Shortly after its latest poll would end, unless the node has hung up. */
+  /** Shortly after its latest poll would end, unless that ended early. */
   listening_until?: number | null;
 }
 

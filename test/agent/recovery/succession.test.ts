@@ -154,12 +154,17 @@ describeNeeding(['cryptsetup'], 'a clone of a running node', () => {
     return {
       ...{ node, original, guid, volume: resolveVolume(copy) },
       clone: await testNode(server, { uuid: node.uuid }),
+      async hearNews() {
+        const stale = { version: 'stale', wait: 300 };
+        expect(await client.hasNewDesiredState(guid, stale, { signer: card.signer })).toBe(true);
+        await until(async () => !(await isMarked()), 'the mark to go', 20);
+      },
       hangUp: () => (stop.abort(), until(async () => !(await isMarked()))),
     };
   }
 
   it('retires its card only with consent, and needs none once that has hung up', async () => {
-    const { node, original, clone, volume, hangUp } = await cloneOfListeningNode();
+    const { node, original, clone, volume, hangUp, hearNews } = await cloneOfListeningNode();
     const [blank, questions] = [clone.cards[0].toJSON(), []];
     const confirm = (question) => (questions.push(question), refuse());
     const outcome = await clone.recover([volume], server.holders.keys, { confirm });
@@ -168,6 +173,7 @@ describeNeeding(['cryptsetup'], 'a clone of a running node', () => {
     expect(clone.cards[0].toJSON()).toEqual(blank);
     expect(await node.keyOf(original)).toHaveLength(32);
     await hangUp();
+    await hearNews();
     expect(await clone.recover([volume], server.holders.keys, { confirm })).toHaveProperty('card');
   });
 

@@ -9,10 +9,10 @@ import { requireCard } from './require-card.js';
 /** From the end of one poll to the start of the next, with room for servers whose clocks differ. */
 const GAP_MS = 15_000;
 
-/** The card counts as in touch while `poll` waits, and no longer once its node hangs up. */
+/** The card counts as in touch while `poll` waits, and until the next if that brought no news, which is undefined. */
 export async function whileListening<T>(
   { clock, ledger, stopping }: Uses<'clock' | 'ledger' | 'stopping'>,
-  { caller, guid, seconds, signal }: { caller: Caller; guid: string; seconds: number; signal: AbortSignal },
+  { caller, guid, seconds }: { caller: Caller; guid: string; seconds: number },
   poll: () => Promise<T>,
 ): Promise<T> {
   if (seconds === 0) return poll();
@@ -21,10 +21,14 @@ export async function whileListening<T>(
   const write = (work: (db: Db) => Promise<void>) =>
     void ledger.change(caller, ({ db }) => work(db)).catch(() => undefined);
   write((db) => updateCard(db, guid, { listening_until: until }));
+  let isQuiet = false;
   try {
-    return await poll();
+    const news = await poll();
+    isQuiet = news === undefined;
+    return news;
   } finally {
-    if (signal.aborted && !stopping.aborted) write((db) => endListening(db, guid, until));
+    // A node whose server stops goes to another, or comes back.
+    if (!isQuiet && !stopping.aborted) write((db) => endListening(db, guid, until));
   }
 }
 

@@ -20,9 +20,8 @@ export const desiredStateRoutes = [
     replies: { 200: desiredStateSchema, 204: 'empty' },
     quiet: true,
     async handle({ services, caller, guid, input, signal }) {
-      const poll = { caller, guid, seconds: input.wait, signal: signal() };
-      const body = await whileListening(services, poll, () =>
-        awaitDesiredState(services, caller, guid, input, poll.signal),
+      const body = await whileListening(services, { caller, guid, seconds: input.wait }, () =>
+        awaitDesiredState(services, caller, guid, input, signal()),
       );
       return body ? { body } : { status: 204 };
     },
