@@ -84,7 +84,7 @@ describe('recovery', () => {
 
 describe('serials', () => {
   it('adds, lists and deletes ranges', async () => {
-    const { run, out } = await setUp();
+    const { out } = await setUp();
     await out(['serials', 'add', '-d', 'CN=Test CA', '100', '199']);
     const [denied] = jsonLines(await out(['serials', 'add', '-j', '--deny', '-d', 'CN=Test CA', '150']));
     expect(await out('serials list -H -o start,end,allow')).toBe('100  199  true\n150  150  false\n');
