@@ -72,7 +72,7 @@ export interface Root {
  * either restored data in use, or a backup that was rekeyed. It counts as a backup while its twin is on the machine.
  */
 export async function findRoots(run: CommandRunner): Promise<Root[]> {
-  const roots = [...(await readDatasets(run))]
+  const roots: Root[] = [...(await readDatasets(run))]
     .filter(([name, { properties }]) => properties.get('encryptionroot') === name)
     .filter(([, { properties }]) => OURS.some((each) => properties.has(each)))
     .sort(([a], [b]) => (a < b ? -1 : 1))
