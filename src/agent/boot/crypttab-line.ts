@@ -17,7 +17,7 @@ import { resolveVolume } from '../../volume/resolve.js';
 import { type CommandRunner, commandFailure } from '../../volume/runner.js';
 import { isSameVolume } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
-import { type Crypttab, KEY_SOCKET } from './crypttab.js';
+import { type Crypttab, KEY_SOCKET, luksDevice } from './crypttab.js';
 
 const OPTIONS = 'luks,_netdev,nofail';
 /** device-mapper allows 127 bytes. */
@@ -34,8 +34,6 @@ export interface LinePlan {
   /** The disk's line as it was before the enrolment, since a format changes the UUID by which it is found. */
   earlier: CrypttabEntry | undefined;
 }
-
-export const luksDevice = ({ name }: Volume) => /^luks:([^]+)/.exec(name)?.[1];
 
 /** kbm's own reader forgives these, and systemd takes them for part of a field. */
 export function requirePlainText(bytes: Buffer, path: string): void {

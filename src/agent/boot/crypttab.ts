@@ -14,6 +14,8 @@ import type { Volume, VolumeState } from '../../volume/volume.js';
 
 export { KEY_SOCKET };
 
+export const luksDevice = ({ name }: Volume) => /^luks:([^]+)/.exec(name)?.[1];
+
 /** systemd opens whatever the line's link points at. A snapshot's ebox would give it the key to yesterday's data. */
 class ListedVolume extends LuksVolume {
   override async inspect(): Promise<VolumeState> {
@@ -54,7 +56,7 @@ export class Crypttab {
 
   /** The volume's line, whatever its key file. */
   async entryFor(volume: Volume): Promise<CrypttabEntry | undefined> {
-    const device = /^luks:([^]+)/.exec(volume.name)?.[1];
+    const device = luksDevice(volume);
     if (device === undefined) return undefined;
     // A disk that is missing, or whose header is detached, still has its line.
     const header = await readHeader(device).catch(() => undefined);

@@ -12,8 +12,8 @@ import {
 } from '../../volume/luks/crypttab.js';
 import { readHeader } from '../../volume/luks/header.js';
 import type { Volume } from '../../volume/volume.js';
-import { type Crypttab, KEY_SOCKET } from '../boot/crypttab.js';
-import { FOR_ANOTHER_KEY, luksDevice, requirePlainText } from '../boot/crypttab-line.js';
+import { type Crypttab, KEY_SOCKET, luksDevice } from '../boot/crypttab.js';
+import { FOR_ANOTHER_KEY, requirePlainText } from '../boot/crypttab-line.js';
 import { about, type Finding } from './finding.js';
 
 /** The code for a key file that is a slip, as opposed to a choice. */
