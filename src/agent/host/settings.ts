@@ -30,6 +30,8 @@ const NODE_SETTINGS = {
   open: { type: boolean, env: ['KBM_OPEN'], default: true },
   /** Seconds that a boot waits for the card and the server. 0 is for ever. */
   bootTimeout: { type: timeLimit, env: ['KBM_BOOT_TIMEOUT'], default: 120 },
+  /** Set in the image's own copy of the settings. Only some of the node's volumes can be seen from there. */
+  initramfs: { type: boolean, env: ['KBM_INITRAMFS'], default: false },
   lockFile: { type: path, env: ['KBM_LOCK_FILE'] },
   logLevel: {
     type: oneOf('debug', 'info', 'warn', 'error', 'silent'),
