@@ -54,7 +54,7 @@ export interface Reply {
 }
 
 /** A bare host means https. The text is quoted only when it cannot hold a password. */
-function parseOrigin(text: string): string {
+export function parseOrigin(text: string): string {
   const whole = text.includes('://') ? text.trim() : `https://${text.trim()}`;
   const url = URL.canParse(whole) ? new URL(whole) : undefined;
   if (url && /^https?:$/.test(url.protocol) && url.href === `${url.origin}/`) return url.origin;

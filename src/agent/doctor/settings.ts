@@ -3,7 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { CommandRunner } from '../../volume/runner.js';
 import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../host/settings.js';
 import { about, type Finding } from './finding.js';
-import { unitValues, unitWords } from './units.js';
+import { unitEnvironment, unitValues } from './units.js';
 
 type Name = keyof NodeSettings;
 
@@ -13,8 +13,7 @@ const VITAL: Name[] = ['url', 'ca', 'card', 'volumes', 'open'];
 export async function checkSettings(settings: NodeSettings, run: CommandRunner): Promise<Finding> {
   const { ok, warning, failed, unchecked } = about('settings');
   const unit = await unitValues('kbmd.service', run).catch(() => () => []);
-  const assignments = unit('Environment').flatMap(unitWords);
-  const env = Object.fromEntries(assignments.map((each) => each.split(/=(.*)/s, 2) as [string, string]));
+  const env = unitEnvironment(unit);
   const file = env.KBM_CONFIG || DEFAULT_SETTINGS_FILE;
   if (unit('EnvironmentFile').length > 0 || unit('ExecStart').some((command) => command.includes(' --')))
     return unchecked(

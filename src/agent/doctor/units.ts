@@ -43,6 +43,11 @@ export const unitWords = (value: string) =>
     word.replace(/(["'])(.*?)\1/g, '$2').replaceAll('%%', '%'),
   );
 
+export function unitEnvironment(values: (key: string) => string[]): Record<string, string> {
+  const assignments = values('Environment').flatMap(unitWords);
+  return Object.fromEntries(assignments.map((each) => each.split(/=(.*)/s, 2) as [string, string]));
+}
+
 /** Undefined if it is not installed. systemd says that in words only from version 253. */
 async function stateOf(unit: string, run: CommandRunner): Promise<string | undefined> {
   const state = (await run({ program: 'systemctl', args: ['is-enabled', unit] })).stdout.trim();

@@ -7,6 +7,7 @@ import { certCommand } from './cert.js';
 import { doctorCommand } from './doctor.js';
 import { eboxCommands } from './ebox.js';
 import { enrollCommands } from './enroll.js';
+import { initramfsCommands } from './initramfs.js';
 import { joinCommand } from './join.js';
 import { lifecycleCommands } from './lifecycle.js';
 import { recoverCommands } from './recover.js';
@@ -22,6 +23,7 @@ const COMMANDS = [
   unlockCommand,
   statusCommand,
   doctorCommand,
+  initramfsCommands,
   lifecycleCommands,
   removalCommands,
   certCommand,
