@@ -1,30 +1,12 @@
-import { once } from 'node:events';
-import { connect, type Socket } from 'node:net';
-import { type Clock, systemClock } from '../common/clock.js';
-import { hasCode } from '../common/errors.js';
+import type { Socket } from 'node:net';
 import type { Transport } from '../piv/transport.js';
+import { type InsertableCard, keepLinked, type LinkOptions } from './link.js';
 
 /** vpcd's first reader. The second is on the next port. */
 export const VPCD_PORT = 35963;
 
 /** A message of one byte is this, or else power off (0), power on (1) or reset (2). */
 const GET_ATR = 4;
-const RETRY_MILLISECONDS = 200;
-const LINK_FAILURES = ['ECONNREFUSED', 'ECONNRESET', 'EPIPE', 'ABORT_ERR', 'ERR_STREAM_PREMATURE_CLOSE'];
-
-export interface InsertableCard {
-  atr: Buffer;
-  /** Called for the first command after each reset. */
-  connect(): Promise<Transport> | Transport;
-}
-
-export interface AttachOptions {
-  port: number;
-  signal: AbortSignal;
-  /** Called at each change. `attached` means that pcscd's clients can see the card. */
-  onState(state: 'waiting' | 'attached'): void;
-  clock?: Clock;
-}
 
 /** Each message follows its length, in two bytes. */
 async function* messages(socket: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
@@ -64,29 +46,11 @@ async function serve(socket: Socket, card: InsertableCard, onSeen: () => void): 
   }
 }
 
-/** Keeps a card in a vpcd reader on 127.0.0.1 until `signal` aborts, however often pcscd comes and goes. */
-export async function attachToVpcd(card: InsertableCard, options: AttachOptions): Promise<void> {
-  const { port, signal, clock = systemClock } = options;
-  let reported: string | undefined;
-  const report = (state: 'waiting' | 'attached') => {
-    if (state !== reported && !signal.aborted) options.onState(state);
-    reported = state;
-  };
-  while (!signal.aborted) {
-    const socket = connect({ host: '127.0.0.1', port, noDelay: true });
-    const unplug = () => socket.destroy();
-    signal.addEventListener('abort', unplug);
-    try {
-      await once(socket, 'connect', { signal });
-      // vpcd's ports are in the ephemeral range, so with nobody listening a socket can reach itself.
-      if (socket.localPort !== port) await serve(socket, card, () => report('attached'));
-    } catch (error) {
-      if (!hasCode(error, ...LINK_FAILURES)) throw error;
-    } finally {
-      signal.removeEventListener('abort', unplug);
-      unplug();
-    }
-    report('waiting');
-    await clock.sleep(RETRY_MILLISECONDS, signal).catch(() => undefined);
-  }
+/** Keeps a card in a vpcd reader on 127.0.0.1. `attached` means that pcscd's clients can see the card. */
+export function attachToVpcd(card: InsertableCard, options: LinkOptions & { port: number }): Promise<void> {
+  const { port } = options;
+  return keepLinked({ host: '127.0.0.1', port, noDelay: true }, options, async (socket, onAttached) => {
+    // vpcd's ports are in the ephemeral range, so with nobody listening a socket can reach itself.
+    if (socket.localPort !== port) await serve(socket, card, onAttached);
+  });
 }

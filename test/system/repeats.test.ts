@@ -146,7 +146,7 @@ const READ_ONLY = [
   'kbmctl ca',
   'kbmapi fingerprint',
 ];
-const SERVICES = ['kbmapi serve', 'kbm-vcard attach'];
+const SERVICES = ['kbmapi serve', 'kbm-vcard attach', 'kbm-vcard usb'];
 const TESTED_ELSEWHERE = [
   'kbmapi init',
   ...under('kbmadm', 'join provision enroll create-zpool unenroll unlock sync move decommission recover'),

@@ -3,11 +3,15 @@ import { hasCode, KbmError, UsageError } from '../../common/errors.js';
 import { closestName } from '../../common/text.js';
 import { MANAGEMENT_ALGORITHMS, type ManagementAlgorithm } from '../../piv/algorithms.js';
 import { connectCardFile, createCardFile, findCardFile, readCardFile } from '../../vcard/card-file.js';
+import type { InsertableCard, LinkOptions } from '../../vcard/link.js';
 import { DEFAULT_PROFILE, PROFILES, type Quirks } from '../../vcard/model.js';
 import { isQuirk, MAX_SERIAL, QUIRK_EXAMPLES } from '../../vcard/state.js';
+import { attachToQemu } from '../../vcard/usb-device.js';
 import { attachToVpcd, VPCD_PORT } from '../../vcard/vpcd.js';
 import { print, printJson, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
+
+const MAX_SOCKET_PATH_BYTES = 107;
 
 const withFile = (parser: Argv) =>
   parser.positional('file', { type: 'string', demandOption: true, describe: "The card's file" });
@@ -111,6 +115,17 @@ export const createCommand = (parser: Argv) =>
     },
   );
 
+async function insertableCard(file: string): Promise<InsertableCard> {
+  const { atr } = await readCardFile(file);
+  return { atr, connect: () => connectCardFile(file) };
+}
+
+function untilInterrupted(messages: { attached: string; waiting: string }): LinkOptions {
+  const stop = new AbortController();
+  for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
+  return { signal: stop.signal, onState: (state) => tell(messages[state]) };
+}
+
 export const attachCommand = (parser: Argv) =>
   parser.command(
     'attach <file>',
@@ -126,15 +141,38 @@ export const attachCommand = (parser: Argv) =>
         .example('$0 attach card.json', ''),
     async ({ file, ...flags }) => {
       const port = wholeNumber('port', flags.port, 65535);
-      const { atr } = await readCardFile(file);
-      const stop = new AbortController();
-      for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => stop.abort());
-      const messages = {
+      const card = await insertableCard(file);
+      const link = untilInterrupted({
         attached: `Attached ${file} on port ${port}.`,
         waiting: `Waiting for pcscd, with the vsmartcard-vpcd driver, on 127.0.0.1:${port}.`,
-      };
-      const card = { atr, connect: () => connectCardFile(file) };
-      await attachToVpcd(card, { port, signal: stop.signal, onState: (state) => tell(messages[state]) });
+      });
+      await attachToVpcd(card, { port, ...link });
+    },
+  );
+
+export const usbCommand = (parser: Argv) =>
+  parser.command(
+    'usb <file>',
+    'Plug the card into a QEMU guest as a USB device, until interrupted',
+    (command) =>
+      withFile(command)
+        .option('socket', {
+          type: 'string',
+          demandOption: true,
+          requiresArg: true,
+          describe: "The Unix socket on which QEMU's usb-redir device listens",
+        })
+        .example('$0 usb card.json --socket card.sock', ''),
+    async ({ file, socket: path }) => {
+      // Node would take an empty path for TCP, and some versions cut a long one short.
+      if (path === '' || Buffer.byteLength(path) > MAX_SOCKET_PATH_BYTES)
+        throw new UsageError(`--socket must be a path of 1 to ${MAX_SOCKET_PATH_BYTES} bytes`);
+      const card = await insertableCard(file);
+      const link = untilInterrupted({
+        attached: `Attached ${file} to QEMU at ${path}.`,
+        waiting: `Waiting for QEMU, with a usb-redir device, at ${path}.`,
+      });
+      await attachToQemu(card, { path, ...link });
     },
   );
 

@@ -1,8 +1,8 @@
 import { runProgram } from '../shared/run.js';
-import { attachCommand, caCommand, createCommand } from './commands.js';
+import { attachCommand, caCommand, createCommand, usbCommand } from './commands.js';
 
 await runProgram('kbm-vcard', (parser) =>
-  [createCommand, attachCommand, caCommand]
+  [createCommand, attachCommand, usbCommand, caCommand]
     .reduce((defined, add) => add(defined), parser)
     .usage(
       '$0 <command>\n\nA virtual YubiKey for tests and demonstrations. Its file holds its secrets in the clear.',
