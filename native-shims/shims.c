@@ -1,4 +1,5 @@
-// The few system calls that Node lacks. Each function returns 0 or an errno; src/common/native.ts is the only caller.
+// The few system calls that Node lacks. Each function returns 0 or an errno, unless it says otherwise.
+// src/common/native.ts is the only caller.
 #define _GNU_SOURCE
 #include <errno.h>
 #include <node_api.h>
@@ -10,7 +11,9 @@
 #include <sys/un.h>
 #include <unistd.h>
 #ifdef __linux__
+#include <linux/keyctl.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #endif
 
 static napi_value status(napi_env env, int error) {
@@ -20,8 +23,8 @@ static napi_value status(napi_env env, int error) {
 }
 
 static napi_value argument(napi_env env, napi_callback_info info, size_t index) {
-  napi_value values[2];
-  size_t count = 2;
+  napi_value values[3];
+  size_t count = 3;
   napi_get_cb_info(env, info, &count, values, NULL, NULL);
   return values[index];
 }
@@ -91,6 +94,61 @@ static napi_value get_peer_address(napi_env env, napi_callback_info info) {
   return status(env, 0);
 }
 
+#ifdef __linux__
+// View, read, search and link, for the owner alone. A possessor gets nothing: a systemd service does not possess
+// its user's keys, and a process that has changed its user may still possess root's.
+#define OWNER_ONLY 0x001b0000L
+
+static long keyctl(long operation, long key, long first, long second) {
+  return syscall(SYS_keyctl, operation, key, first, second, 0L);
+}
+
+// The key is made in this thread's own keyring, so that nobody finds it before it has its timeout and permissions.
+static napi_value add_user_key(napi_env env, napi_callback_info info) {
+  char name[256];
+  void *secret;
+  size_t name_length, length;
+  uint32_t seconds;
+  if (napi_get_value_string_utf8(env, argument(env, info, 0), name, sizeof name, &name_length) != napi_ok ||
+      napi_get_buffer_info(env, argument(env, info, 1), &secret, &length) != napi_ok ||
+      napi_get_value_uint32(env, argument(env, info, 2), &seconds) != napi_ok || name_length >= sizeof name - 1) {
+    return status(env, EINVAL);
+  }
+  const long key = syscall(SYS_add_key, "user", name, secret, length, (long)KEY_SPEC_THREAD_KEYRING);
+  if (key < 0) return status(env, errno);
+  const int failed = keyctl(KEYCTL_SET_TIMEOUT, key, seconds, 0) < 0 || keyctl(KEYCTL_SETPERM, key, OWNER_ONLY, 0) < 0 ||
+                     keyctl(KEYCTL_LINK, key, KEY_SPEC_USER_KEYRING, 0) < 0;
+  const int error = failed ? errno : 0;
+  keyctl(KEYCTL_UNLINK, key, KEY_SPEC_THREAD_KEYRING, 0);
+  return status(env, error);
+}
+
+// Returns the size of the whole answer, which may be more than the buffer holds, or an errno negated.
+static napi_value fetch_from_key(napi_env env, napi_callback_info info, long operation) {
+  int key;
+  void *buffer;
+  size_t room;
+  if (napi_get_value_int32(env, argument(env, info, 0), &key) != napi_ok ||
+      napi_get_buffer_info(env, argument(env, info, 1), &buffer, &room) != napi_ok) {
+    return status(env, -EINVAL);
+  }
+  const long size = keyctl(operation, key, (long)buffer, (long)room);
+  return status(env, size < 0 ? -errno : (int)size);
+}
+
+static napi_value read_key(napi_env env, napi_callback_info info) { return fetch_from_key(env, info, KEYCTL_READ); }
+
+static napi_value describe_key(napi_env env, napi_callback_info info) {
+  return fetch_from_key(env, info, KEYCTL_DESCRIBE);
+}
+
+static napi_value invalidate_key(napi_env env, napi_callback_info info) {
+  int key;
+  if (napi_get_value_int32(env, argument(env, info, 0), &key) != napi_ok) return status(env, EINVAL);
+  return status(env, keyctl(KEYCTL_INVALIDATE, key, 0, 0) < 0 ? errno : 0);
+}
+#endif
+
 NAPI_MODULE_INIT() {
   const napi_property_descriptor functions[] = {
       {.utf8name = "forbidCoreDumps", .method = forbid_core_dumps},
@@ -98,6 +156,12 @@ NAPI_MODULE_INIT() {
       {.utf8name = "sendDatagram", .method = send_datagram},
       {.utf8name = "checkPeerUser", .method = check_peer_user},
       {.utf8name = "getPeerAddress", .method = get_peer_address},
+#ifdef __linux__
+      {.utf8name = "addUserKey", .method = add_user_key},
+      {.utf8name = "readKey", .method = read_key},
+      {.utf8name = "describeKey", .method = describe_key},
+      {.utf8name = "invalidateKey", .method = invalidate_key},
+#endif
   };
   napi_define_properties(env, exports, sizeof functions / sizeof *functions, functions);
   return exports;

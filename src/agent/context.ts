@@ -2,6 +2,7 @@ import type { KbmapiClient } from '../client/client.js';
 import type { Random } from '../common/bytes.js';
 import type { Clock } from '../common/clock.js';
 import type { CardSource } from '../piv/transport.js';
+import type { Handover } from './boot/handover.js';
 import type { Approvals } from './card/approvals.js';
 
 /** What work with cards needs, on a node or on a holder's laptop. */
@@ -36,6 +37,8 @@ export interface NodeContext extends CardContext, ServerContext {
   refusedPins: Set<string>;
   /** From `waitingForApproval`. Without it, a PIN that needs approval is a failure like any other. */
   approvals?: Approvals | undefined;
+  /** Secrets that outlive this process. Undefined where the kernel has no keyring for us. */
+  handover?: Handover | undefined;
   /** Only ever set by a person, who has checked that the server holds the right PIN. */
   useLastTry?: boolean | undefined;
 }

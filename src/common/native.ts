@@ -13,9 +13,17 @@ interface Shims {
   sendDatagram(path: Buffer, message: Buffer): number;
   checkPeerUser(descriptor: number): number;
   getPeerAddress(descriptor: number, address: Buffer): number;
+  // The rest are on Linux only.
+  addUserKey(name: string, secret: Buffer, timeoutSeconds: number): number;
+  invalidateKey(serial: number): number;
+  /** These two return the size of the whole answer, or an errno negated. */
+  readKey(serial: number, answer: Buffer): number;
+  describeKey(serial: number, answer: Buffer): number;
 }
 
 const MAX_ADDRESS_BYTES = 108;
+/** KEY_SPEC_USER_KEYRING. */
+const USER_KEYRING = -4;
 
 function shims(): Shims {
   try {
@@ -79,4 +87,40 @@ export function peerAddress(socket: Socket): string {
   const address = Buffer.alloc(MAX_ADDRESS_BYTES);
   check(shims().getPeerAddress(descriptorOf(socket), address), "read a peer's address");
   return address.toString().replace(/\0+$/, '');
+}
+
+/** Undefined if the key has gone, or the kernel refuses. */
+function fetchFromKey(call: 'readKey' | 'describeKey', serial: number): Buffer | undefined {
+  for (let room = 256; ; ) {
+    const answer = Buffer.alloc(room);
+    const size = shims()[call](serial, answer);
+    if (size < 0) return undefined;
+    if (size <= room) return answer.subarray(0, size);
+    answer.fill(0);
+    room = size;
+  }
+}
+
+export const readKey = (serial: number) => fetchFromKey('readKey', serial);
+
+/** The keys that our user owns in the kernel's user keyring. Undefined where there is none, or it is refused. */
+export function listUserKeys(): { serial: number; name: string }[] | undefined {
+  const serials = process.platform === 'linux' ? readKey(USER_KEYRING) : undefined;
+  if (!serials) return undefined;
+  return [...new Int32Array(serials.buffer, serials.byteOffset, serials.length / 4)].flatMap((serial) => {
+    const description = fetchFromKey('describeKey', serial)?.toString() ?? '';
+    const [, owner, name] = /^user;(\d+);-?\d+;\w+;(.*)\0$/.exec(description) ?? [];
+    return name && Number(owner) === process.geteuid?.() ? { serial, name } : [];
+  });
+}
+
+/** Only our user can read it, and it outlives this process. The timeout goes by the wall clock, and 0 is none. */
+export function addUserKey(name: string, secret: Buffer, timeoutSeconds: number): void {
+  check(shims().addUserKey(name, secret, timeoutSeconds), "add a key to the kernel's keyring");
+}
+
+export function eraseKey(serial: number): void {
+  const errno = shims().invalidateKey(serial);
+  // Another process may have been quicker.
+  if (fetchFromKey('describeKey', serial)) check(errno, "erase a key from the kernel's keyring");
 }

@@ -3,6 +3,8 @@ import { randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createCardFile } from '../../src/vcard/card-file.js';
+import { afterFile } from './cleanup.js';
+import { dropKeys } from './keyring.js';
 import { run, start, succeed } from './processes.js';
 import { scratchFolder } from './scratch.js';
 
@@ -11,6 +13,7 @@ export function nodeCommands(extraEnv = {}) {
   const folder = scratchFolder();
   writeFileSync(join(folder, 'lsblk'), `#!/bin/sh\necho '{"blockdevices": []}'\n`, { mode: 0o755 });
   writeFileSync(join(folder, 'node.json'), '{}');
+  afterFile(() => dropKeys(join(folder, 'node.lock')));
   const env = {
     PATH: `${folder}:${process.env.PATH}:/usr/sbin:/sbin`,
     KBM_CONFIG: 'node.json',

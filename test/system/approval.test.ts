@@ -1,6 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { beforeAll, expect, it } from 'vitest';
 import { askForKeys } from '../support/key-asker.js';
+import { dropKeys } from '../support/keyring.js';
 import { imageFile, luksAccepts } from '../support/luks.js';
 import { describeNeeding } from '../support/needs.js';
 import { makeHolders } from '../support/node.js';
@@ -64,6 +65,7 @@ describeNeeding(['cryptsetup', 'python3', 'systemd-socket-activate'], 'a node th
   });
 
   it('gets no key once it is denied or locked', async () => {
+    dropKeys(node.path('node.lock'));
     const refused = (text) => ({ code: 1, stdout: '', stderr: expect.stringContaining(text) });
     const unlock = ['kbmadm', 'unlock', disks[0], '--print-key'];
     const unlocking = node.start(unlock);

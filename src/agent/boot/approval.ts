@@ -53,12 +53,14 @@ function resultOf<T>(outcome: PromiseSettledResult<T>): T {
   return outcome.value;
 }
 
+export type OnWaiting = (message: string, requestId: string) => void;
+
 /** The same context, but a job under its lock waits whenever the server wants an operator's approval. */
 export function waitingForApproval(
   context: NodeContext,
-  onWaiting = (message: string) => context.progress(message),
+  onWaiting: OnWaiting = (message) => context.progress(message),
+  approvals = new Approvals(),
 ): NodeContext {
-  const approvals = new Approvals();
   /** For all jobs, since those of one boot wait for the same request. */
   let announced: string | undefined;
   const attempt = <T>(job: () => Promise<T>) =>
@@ -72,13 +74,13 @@ export function waitingForApproval(
       const { outcome, pending } = await attempt(job);
       if (!pending) return resultOf(outcome);
       const { id, card } = pending;
-      if (id !== announced)
-        onWaiting(`Waiting for an operator to approve request ${id} of card ${card.guid}`);
+      const progress = (message: string) => onWaiting(message, id);
+      if (id !== announced) progress(`Waiting for an operator to approve request ${id} of card ${card.guid}`);
       const isRepeat = id === awaited;
       announced = awaited = id;
       const signal = AbortSignal.any([giveUp, context.signal].filter((each) => each !== undefined));
       try {
-        await awaitDecision({ ...context, signal, progress: onWaiting }, pending, isRepeat);
+        await awaitDecision({ ...context, signal, progress }, pending, isRepeat);
       } catch (error) {
         if (giveUp?.aborted) return resultOf(outcome);
         throw error;

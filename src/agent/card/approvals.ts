@@ -1,6 +1,8 @@
 import { ApiError } from '../../client/errors.js';
+import { hasCode } from '../../common/errors.js';
 import { normalizeUuid } from '../../protocol/identifiers.js';
 import type { Signer } from '../../protocol/signature.js';
+import type { Handover } from '../boot/handover.js';
 
 /** Long enough for the volumes of one boot, which may appear one by one, and for the sync that follows. */
 const KEEP_PIN_MS = 300_000;
@@ -17,19 +19,34 @@ export interface Pending {
 
 const nameOf = ({ guid, signer }: AskingCard) => `${guid} ${signer.keyId}`;
 
-/** What the jobs of one process share, so that one approval serves them all. */
+/** Also for a process that does not use the shared PIN, but has learnt that it is no good. */
+export function forgetSharedPin(handover: Handover | undefined, card: AskingCard): void {
+  handover?.erase('pin', nameOf(card));
+}
+
+/** What jobs share, so that one approval serves them all: those of one process, or with `shared` of one boot. */
 export class Approvals {
   readonly #pins = new Map<string, { pin: string; timer: NodeJS.Timeout }>();
   #pending: Pending | undefined;
 
+  constructor(private readonly shared?: Handover) {}
+
   keptPin(card: AskingCard): string | undefined {
-    return this.#pins.get(nameOf(card))?.pin;
+    const name = nameOf(card);
+    return this.#pins.get(name)?.pin ?? this.shared?.read('pin', name)?.toString();
   }
 
-  /** By a timer, because a node's clock jumps at boot, and so that the PIN goes even if nothing asks again. */
   keep(card: AskingCard, pin: string): void {
     this.forget(card);
     const name = nameOf(card);
+    try {
+      // No copy stays here, so that another process can take the PIN away.
+      if (this.shared) return this.shared.put('pin', name, Buffer.from(pin), KEEP_PIN_MS);
+    } catch (error) {
+      // A full keyring must not waste the approval.
+      if (!hasCode(error, 'SystemCall')) throw error;
+    }
+    // By a timer, because a node's clock jumps at boot, and so that the PIN goes even if nothing asks again.
     this.#pins.set(name, { pin, timer: setTimeout(() => this.#pins.delete(name), KEEP_PIN_MS).unref() });
   }
 

@@ -9,6 +9,7 @@ import type { Card } from '../../protocol/schemas/cards.js';
 import { type Signer, signatureAlgorithm } from '../../protocol/signature.js';
 import type { NodeContext } from '../context.js';
 import { isSelected, noCard, selectedReaders, visit } from './access.js';
+import { forgetSharedPin } from './approvals.js';
 import { proveKey } from './contents.js';
 import { presentPin, requireSpareTry } from './pin.js';
 
@@ -85,6 +86,7 @@ export class NodeCard {
   /** For a card whose record, and with it the PIN, is about to change. */
   forgetPin(): void {
     this.context.approvals?.forget(this);
+    forgetSharedPin(this.context.handover, this);
   }
 
   /** Sends the server's PIN to the card, unless the card has refused that PIN before. */

@@ -1,6 +1,8 @@
 // Turns the flags that kbmadm and kbmd share into what the agent needs.
 import { randomBytes } from 'node:crypto';
-import { waitingForApproval } from '../../agent/boot/approval.js';
+import { type OnWaiting, waitingForApproval } from '../../agent/boot/approval.js';
+import { openHandover } from '../../agent/boot/handover.js';
+import { Approvals } from '../../agent/card/approvals.js';
 import type { NodeContext } from '../../agent/context.js';
 import { defaultLockFile, fileLock } from '../../agent/host/lock.js';
 import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../../agent/host/settings.js';
@@ -78,17 +80,20 @@ async function connect({ url, ca }: NodeSettings, warn: (message: string) => voi
   return new KbmapiClient({ urls: url, ca: ca === undefined ? undefined : await readCertificates(ca) });
 }
 
+interface ContextOptions extends Pick<NodeContext, 'progress' | 'signal'> {
+  onWaiting?: OnWaiting;
+  warn?: (message: string) => void;
+  /** An approved PIN serves every process that sets this. Otherwise it serves this one alone. */
+  sharesApprovals?: boolean;
+}
+
 export async function nodeContextFrom(
   settings: NodeSettings,
-  {
-    progress,
-    signal,
-    onWaiting,
-    warn = tell,
-  }: Pick<NodeContext, 'progress' | 'signal'> &
-    Partial<Record<'onWaiting' | 'warn', (message: string) => void>>,
+  { progress, signal, onWaiting, warn = tell, sharesApprovals }: ContextOptions,
 ): Promise<NodeContext> {
   let client: Promise<KbmapiClient> | undefined;
+  const lockFile = settings.lockFile ?? defaultLockFile();
+  const handover = openHandover(lockFile, systemClock);
   const context: NodeContext = {
     ...(await selectCards(settings.card)),
     random: randomBytes,
@@ -97,10 +102,11 @@ export async function nodeContextFrom(
     signal,
     api: () => (client ??= connect(settings, warn)),
     nodeUuid: async () => settings.cnUuid ?? (await readSystemUuid()),
-    lock: fileLock(settings.lockFile ?? defaultLockFile(), { clock: systemClock, progress, signal }),
+    lock: fileLock(lockFile, { clock: systemClock, progress, signal }),
     refusedPins: new Set(),
+    handover,
   };
-  return waitingForApproval(context, onWaiting);
+  return waitingForApproval(context, onWaiting, new Approvals(sharesApprovals ? handover : undefined));
 }
 
 export const resolveVolumes = (names: readonly string[]) => names.map((name) => resolveVolume(name));
