@@ -16,7 +16,7 @@ export interface BrokerOptions {
   timeout: number;
   /** Whether every volume that could ask is open, so that there is nothing to keep the keys for. */
   allOpen(): Promise<boolean>;
-  onWaiting(reason: string): void;
+  onWaiting(obstacle: unknown): void;
 }
 
 interface Request {
@@ -83,7 +83,7 @@ export class KeyBroker {
         .catch((error: unknown) => this.#pending.forEach((request) => this.#fail(request, error)));
       const [waiting] = this.#pending;
       if (waiting?.obstacle === undefined) continue;
-      this.options.onWaiting(explain(waiting.obstacle));
+      this.options.onWaiting(waiting.obstacle);
       await clock.sleep(retryDelay(failures), signal).catch(() => undefined);
     }
     this.#working = undefined;

@@ -49,7 +49,7 @@ export class KeySocket {
     this.#broker = new KeyBroker(context, {
       timeout: options.timeout,
       allOpen: () => this.#allOpen(),
-      onWaiting: (reason) => this.#tellWaiting(reason),
+      onWaiting: (obstacle) => this.#tellWaiting(explain(obstacle)),
     });
   }
 

@@ -2,6 +2,7 @@ import { LOG_LEVELS } from '../../common/log.js';
 import { nodeOptions, settingsFrom } from '../shared/node.js';
 import { runProgram } from '../shared/run.js';
 import { warnOfBareSeconds } from '../shared/slips.js';
+import { serveInitramfs } from './initramfs.js';
 import { openAndExit, serve } from './serve.js';
 
 await runProgram('kbmd', (base) => {
@@ -17,6 +18,11 @@ await runProgram('kbmd', (base) => {
       type: 'boolean',
       conflicts: 'open',
       describe: 'Open those volumes and exit, with 1 if any stays closed or none appears',
+    })
+    .option('initramfs', {
+      type: 'boolean',
+      conflicts: ['open', 'once'],
+      describe: "Only answer an initramfs' passphrase prompts, and never rotate or report [KBM_INITRAMFS]",
     })
     .option('boot-timeout', {
       type: 'string',
@@ -38,8 +44,10 @@ await runProgram('kbmd', (base) => {
     "Open the node's volumes, and keep them sealed to the holders that the server wants",
     (command) => command,
     async (flags) => {
-      const own = { open: flags.open, bootTimeout: flags['boot-timeout'], logLevel: flags['log-level'] };
-      await (flags.once ? openAndExit : serve)(await settingsFrom(flags, own));
+      const { open, initramfs, 'boot-timeout': bootTimeout, 'log-level': logLevel } = flags;
+      const settings = await settingsFrom(flags, { open, initramfs, bootTimeout, logLevel });
+      if (flags.once) await openAndExit(settings);
+      else await (settings.initramfs ? serveInitramfs : serve)(settings);
     },
   );
 });
