@@ -7,12 +7,27 @@ export const MAINTAINER = 'The kbm authors <packages@kbm.invalid>';
 const UNITS = 'usr/lib/systemd/system';
 const units = (...names) => Object.fromEntries(names.map((name) => [`${UNITS}/${name}`, `systemd/${name}`]));
 
+const INITRAMFS = {
+  'usr/lib/kbm/initramfs': 'packaging/initramfs/boot',
+  'usr/share/kbm/initramfs/contents.sh': 'packaging/initramfs/contents.sh',
+  'usr/share/kbm/initramfs/network': 'packaging/initramfs/initramfs-tools/network',
+  'usr/share/initramfs-tools/hooks/kbm': 'packaging/initramfs/initramfs-tools/hook',
+  ...Object.fromEntries(
+    ['init-premount', 'local-top', 'init-bottom'].map((stage) => [
+      `usr/share/initramfs-tools/scripts/${stage}/kbm`,
+      `packaging/initramfs/initramfs-tools/${stage}`,
+    ]),
+  ),
+  'usr/lib/dracut/modules.d/90kbm': 'packaging/initramfs/dracut',
+};
+
 /** It also gets the code that several packages share. All others depend on its exact version. */
 export const COMMON = 'kbm-common';
 
 /**
  * `files` leads from a path in the package to a file or folder of the checkout. `without` is code that the package
- * must not hold. rpmbuild finds the libraries that a package needs by itself.
+ * must not hold. `codeList` is where it lists its own code and the common code. rpmbuild finds the libraries that a
+ * package needs by itself.
  */
 export const PACKAGES = {
   [COMMON]: {
@@ -34,7 +49,9 @@ export const PACKAGES = {
       [`${UNITS}/pcscd.socket.d/kbm.conf`]: 'systemd/pcscd-early.conf',
       [`${UNITS}/pcscd.service.d/kbm.conf`]: 'systemd/pcscd-early.conf',
       'usr/share/doc/kbm-node/examples/kbmd.json': 'systemd/kbmd.example.json',
+      ...INITRAMFS,
     },
+    codeList: 'usr/share/kbm/initramfs/code.list',
     folders: ['etc/kbm'],
     without: /^src\/server\/|sqlite/i,
     // From Debian 13, the part of systemd that reads crypttab is a package of its own.

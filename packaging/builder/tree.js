@@ -35,13 +35,14 @@ export class Tree {
     writeFileSync(this.#prepare(path), content, { mode });
   }
 
-  copy(path, from, mode = 0o644) {
+  /** Without a `mode`, a script is executable and nothing else is. */
+  copy(path, from, mode) {
     if (statSync(from).isDirectory()) {
       for (const name of readdirSync(from)) this.copy(join(path, name), join(from, name), mode);
       return;
     }
     copyFileSync(from, this.#prepare(path));
-    chmodSync(join(this.root, path), mode);
+    chmodSync(join(this.root, path), mode ?? (readText(from).startsWith('#!') ? 0o755 : 0o644));
   }
 
   /** Sorted, with folders before what is in them. */
@@ -81,7 +82,7 @@ function addCommand(tree, command, allCode, { version, date }) {
 
 function addCode(tree, code, architecture) {
   for (const { path, from, text, isAddon } of code) {
-    if (isAddon) tree.copy(join(KBM, path), buildAddon(path, architecture));
+    if (isAddon) tree.copy(join(KBM, path), buildAddon(path, architecture), 0o644);
     // Nothing may be run by whichever Node is in the PATH.
     else tree.write(join(KBM, path), text ?? readText(from).replace(/^#!.*\n/, ''));
   }
@@ -90,7 +91,7 @@ function addCode(tree, code, architecture) {
 /** `build` has the `version`, `release` and `date`, the `code` of each package, the `format` and the `architecture`. */
 export function layOut(root, name, build) {
   const { version, release, code, format, architecture } = build;
-  const { commands, files = {}, folders = [] } = PACKAGES[name];
+  const { commands, files = {}, folders = [], codeList } = PACKAGES[name];
   const tree = new Tree(root);
   const node = name === COMMON ? fetchNode(architecture) : undefined;
   if (node) {
@@ -103,6 +104,10 @@ export function layOut(root, name, build) {
   for (const [path, from] of Object.entries(files)) {
     if (path.endsWith('.service')) tree.write(path, packagedUnit(readText(from)));
     else tree.copy(path, from);
+  }
+  if (codeList) {
+    const paths = ['package.json', ...[...code[COMMON], ...code[name]].map(({ path }) => path)];
+    tree.write(codeList, paths.map((path) => `/${join(KBM, path)}\n`).join(''));
   }
   for (const folder of folders) mkdirSync(join(root, folder), { recursive: true });
 

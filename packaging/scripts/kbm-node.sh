@@ -7,6 +7,9 @@ after_install() {
 after_all() {
   restart_if_running kbmd.service
   warn_unless_running kbmd.service /etc/kbm/kbmd.json
+  if [ -e /etc/kbm/initramfs ]; then
+    /usr/bin/kbmadm initramfs update </dev/null || say "WARNING: the initramfs images are not up to date."
+  fi
   # This Node reads neither the system's CAs nor NODE_OPTIONS, as an earlier one may have.
   if [ -e /etc/kbm/kbmd.json ]; then say "Run 'kbmadm doctor' before you reboot."; fi
 }
@@ -28,6 +31,9 @@ before_removal() {
     printf '%s\n' "$volumes" | sed 's/^/kbm:   /' >&2
     say "Those that are open stay open. Before you reboot, see that each has a passphrase," \
       "or install kbm-node again and do what 'kbmadm doctor' says."
+  fi
+  if [ -e /etc/kbm/initramfs ]; then
+    say "The initramfs images keep kbm until they are next built, as for a new kernel. They then ask for the passphrase."
   fi
   # Stopping kbmd-open would stop every service that requires it.
   stop_units kbmd.service kbmd.socket
