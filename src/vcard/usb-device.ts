@@ -1,3 +1,6 @@
+import type { Socket } from 'node:net';
+import { hasCode } from '../common/errors.js';
+import { fileError } from '../common/files.js';
 import { CcidReader, isPartial } from './ccid.js';
 import { type InsertableCard, keepLinked, type LinkOptions } from './link.js';
 import * as usb from './usb-descriptors.js';
@@ -50,35 +53,39 @@ export class UsbDevice {
     switch (packet.type) {
       case PACKET.hello:
         this.#describe();
-        return this.#send({ type: PACKET.deviceConnect, id: 0n, body: usb.deviceInfo() });
+        this.#send({ type: PACKET.deviceConnect, id: 0n, body: usb.deviceInfo() });
+        break;
       case PACKET.reset:
-        return this.#reset();
+        await this.#reset();
+        break;
       case PACKET.setConfiguration:
-        return this.#configure(packet);
+        await this.#configure(packet);
+        break;
       case PACKET.getConfiguration:
-        return this.#report(packet, PACKET.configurationStatus, true, this.#configuration);
+        this.#report(packet, PACKET.configurationStatus, true, this.#configuration);
+        break;
       case PACKET.setAltSetting:
       case PACKET.getAltSetting: {
         const [number = 0, setting = 0] = packet.body;
-        return this.#report(packet, PACKET.altSettingStatus, number === 0 && setting === 0, number, 0);
+        this.#report(packet, PACKET.altSettingStatus, number === 0 && setting === 0, number, 0);
+        break;
       }
       case PACKET.startInterruptReceiving:
       case PACKET.stopInterruptReceiving: {
         // The card never leaves its slot, so no event follows.
         const endpoint = packet.body.readUInt8(0);
-        return this.#report(
-          packet,
-          PACKET.interruptReceivingStatus,
-          endpoint === usb.ENDPOINT.events,
-          endpoint,
-        );
+        this.#report(packet, PACKET.interruptReceivingStatus, endpoint === usb.ENDPOINT.events, endpoint);
+        break;
       }
       case PACKET.cancel:
-        return this.#cancelReads(({ id }) => id === packet.id);
+        this.#cancelReads(({ id }) => id === packet.id);
+        break;
       case PACKET.control:
-        return this.#control(packet);
+        this.#control(packet);
+        break;
       case PACKET.bulk:
-        return this.#bulk(packet);
+        await this.#bulk(packet);
+        break;
     }
   }
 
@@ -172,19 +179,29 @@ export class UsbDevice {
   }
 }
 
-/** Keeps a card plugged into the usb-redir device at `path`. `attached` means plugged in: the guest may not have looked yet. */
-export function attachToQemu(card: InsertableCard, options: LinkOptions & { path: string }): Promise<void> {
-  return keepLinked({ path: options.path }, options, async (socket, onAttached) => {
-    const send = (packet: Packet) => void socket.write(encodePacket(packet));
-    const device = new UsbDevice(card, send);
-    send(helloPacket());
-    try {
-      for await (const packet of readPackets(socket)) {
-        await device.handle(packet);
-        if (packet.type === PACKET.hello) onAttached();
-      }
-    } finally {
-      await device.unplug();
+async function serve(socket: Socket, card: InsertableCard, onPlugged: () => void): Promise<void> {
+  const send = (packet: Packet) => void socket.write(encodePacket(packet));
+  const device = new UsbDevice(card, send);
+  send(helloPacket());
+  try {
+    for await (const packet of readPackets(socket)) {
+      await device.handle(packet);
+      if (packet.type === PACKET.hello) onPlugged();
     }
-  });
+  } finally {
+    await device.unplug();
+  }
+}
+
+/** Keeps a card plugged into QEMU's usb-redir device. `attached` means plugged in: the guest may not have looked yet. */
+export async function attachToQemu(
+  card: InsertableCard,
+  options: LinkOptions & { path: string },
+): Promise<void> {
+  const { path } = options;
+  try {
+    await keepLinked({ path }, options, (socket, onAttached) => serve(socket, card, onAttached));
+  } catch (error) {
+    throw hasCode(error, 'EACCES', 'ENOTDIR', 'ELOOP') ? fileError('connect to', path, error) : error;
+  }
 }
