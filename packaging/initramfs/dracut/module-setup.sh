@@ -52,7 +52,7 @@ kbm_install_network() {
   # The hook runs the generator, with the part of the command line that only dracut knows.
   ln -sf /dev/null "$initdir$systemdsystemconfdir/systemd-network-generator.service"
   # Unless the site asked for them, the system's own settings stay off /boot. They can hold WireGuard's keys.
-  [[ " $add_dracutmodules $force_add_dracutmodules " = *" systemd-networkd "* ]] ||
+  grep -qs '^[^#]*systemd-networkd' /etc/dracut.conf /etc/dracut.conf.d/*.conf ||
     rm -rf "$initdir"/etc/systemd/network/*.net{work,dev}*
 }
 
