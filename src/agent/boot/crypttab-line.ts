@@ -33,6 +33,8 @@ export interface LinePlan {
   device: string;
   /** The disk's line as it was before the enrolment, since a format changes the UUID by which it is found. */
   earlier: CrypttabEntry | undefined;
+  /** In the initramfs kbm answers the passphrase prompt, so the line that opens the volume today stays as it is. */
+  isEarly: boolean;
 }
 
 /** kbm's own reader forgives these, and systemd takes them for part of a field. */
@@ -91,11 +93,9 @@ export async function planCrypttabLine(
   const lines = await readLines(crypttab.path);
   // A blank disk has no header, but may have a line by its path.
   const earlier = (await crypttab.entryFor(volume)) ?? (await findCrypttabEntry(device, '', crypttab.path));
-  const plan = { crypttab, name, volume, device, earlier };
-  if (await crypttab.isOpenedEarly(device, earlier))
-    throw new KbmError('RootVolume', `${device} is opened in the initramfs, where kbm does not run`, {
-      hint: 'Leave its line in crypttab as it is.',
-    });
+  const isEarly = await crypttab.isOpenedEarly(device, earlier);
+  const plan = { crypttab, name, volume, device, earlier, isEarly };
+  if (isEarly) return plan;
   const path = await ownPath(device);
   if (earlier ? taggedDevicePath(earlier.device) : path === undefined) await requireOwnUuid(plan);
   if (!earlier) {
@@ -162,6 +162,7 @@ export async function writeCrypttabLine(
   run: CommandRunner,
 ): Promise<{ name: string; changed: boolean }> {
   const { crypttab, volume, device, earlier } = plan;
+  if (plan.isEarly) return { name: earlier?.name ?? plan.name, changed: false };
   const lines = await readLines(crypttab.path);
   const current = await crypttab.entryFor(volume);
   const own = current ?? earlier;

@@ -41,12 +41,39 @@ async function isKeyFileMissing(entry: CrypttabEntry): Promise<boolean> {
 }
 
 /** For a line that is not kbm's. A token in the header, such as Clevis's or a TPM's, may answer in a person's place. */
-async function willPrompt(entry: CrypttabEntry): Promise<boolean> {
+export async function willPrompt(entry: CrypttabEntry): Promise<boolean> {
   if (isNoauto(entry) || has(entry, /^(tpm2-|keyscript=|try-empty-password|headless)/)) return false;
   if (entry.keyFile !== undefined) return isKeyFileMissing(entry);
   if (['/etc', '/run'].some((top) => existsSync(`${top}/cryptsetup-keys.d/${entry.name}.key`))) return false;
   const tokens = (await readHeader(devicePathOf(entry)).catch(() => undefined))?.tokens.values() ?? [];
   return ![...tokens].some(({ type }) => type === 'clevis' || type === 'systemd-tpm2');
+}
+
+/** In the initramfs kbm answers the passphrase prompt, so a line must lead to one. `line` names it. */
+function checkEarlyLine(entry: CrypttabEntry, line: string, { ok, failed }: ReturnType<typeof about>) {
+  const rebuild = "Then run 'kbmadm initramfs update --force'.";
+  const found: Finding[] = [];
+  if (entry.keyFile !== undefined)
+    found.push(
+      failed(
+        entry.keyFile === KEY_SOCKET ? 'EarlySocket' : 'OtherKey',
+        `${line} is for the initramfs, where kbm answers only the passphrase prompt, and has the key file ${entry.keyFile}`,
+        `Make its third field none. ${rebuild}`,
+      ),
+    );
+  const harmful = entry.options.filter(
+    (option) =>
+      /^(keyscript=|_netdev$|headless(?!=(no|false|off|0)$))/.test(option) || FOR_ANOTHER_KEY.test(option),
+  );
+  if (harmful.length > 0)
+    found.push(
+      failed(
+        'EarlyOption',
+        `${line} is for the initramfs, where kbm cannot open a volume with ${harmful.join(', ')}`,
+        `Remove that from it. ${rebuild}`,
+      ),
+    );
+  return found.length > 0 ? found : [ok(`${line} asks for a passphrase, which kbm gives in the initramfs`)];
 }
 
 class Review {
@@ -62,10 +89,8 @@ class Review {
     const line = `the line "${entry.name}" of ${this.crypttab.path}`;
     const useSocket = `Make its third field ${KEY_SOCKET}. ${RELOAD}`;
     const found: Finding[] = [];
-    if (await this.crypttab.isOpenedEarly(devicePathOf(entry), entry)) {
-      const fix = 'Leave it to its passphrase, with the key file none, and have somebody at the console.';
-      return [failed('RootVolume', `${line} is for the initramfs, where kbm does not run`, fix)];
-    }
+    if (await this.crypttab.isOpenedEarly(devicePathOf(entry), entry))
+      return checkEarlyLine(entry, line, finding);
     if (entry.keyFile === KEY_SOCKET) {
       found.push(...(await this.#device(entry, line, finding, volume)));
       if (has(entry, FOR_ANOTHER_KEY))
@@ -204,12 +229,14 @@ class Review {
 
   async otherLine(entry: CrypttabEntry): Promise<Finding[]> {
     if (entry.keyFile === KEY_SOCKET || (await isMistyped(entry))) return this.line(entry);
-    if (!(await willPrompt(entry))) return [];
+    // The check of the initramfs tells of those.
+    if (!(await willPrompt(entry)) || (await this.crypttab.isOpenedEarly(devicePathOf(entry), entry)))
+      return [];
     return [
       about('crypttab', `luks:${devicePathOf(entry)}`).failed(
         'OtherPrompt',
         `the line "${entry.name}" of ${this.crypttab.path} is not kbm's, and will ask for a passphrase`,
-        "Have somebody at the console. Unless it holds the root file system, 'kbmadm enroll DEVICE --crypttab NAME' gives it to the card and keeps its data.",
+        "Have somebody at the console. 'kbmadm enroll DEVICE --crypttab NAME' gives it to the card and keeps its data.",
       ),
     ];
   }
@@ -242,7 +269,10 @@ export async function checkCrypttab(
       if (entry) {
         reviewed.add(entry.name);
         found.push(...(await review.line(entry, volume)));
-      } else if ((await volume.inspect().catch(() => undefined))?.contents === 'encrypted')
+      } else if (
+        (await volume.inspect().catch(() => undefined))?.contents === 'encrypted' &&
+        !(await crypttab.isOpenedEarly(luksDevice(volume) ?? '', undefined))
+      )
         found.push(review.noLine(volume, kbmdOpens));
     }
     for (const entry of isWholeNode ? entries : [])

@@ -6,10 +6,12 @@ import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, KEY_SOCKET, luksDevice } from '../boot/crypttab.js';
 import type { NodeContext } from '../context.js';
 import type { NodeSettings } from '../host/settings.js';
+import type { Machine } from '../images/machine.js';
 import { noVolumes } from '../keys/volume-keys.js';
 import { checkCard, checkPolicy } from './card.js';
 import { checkCrypttab } from './crypttab.js';
 import { about, asWarning, type Finding } from './finding.js';
+import { checkInitramfs } from './initramfs.js';
 import { checkNodeCertificate, checkServers, isReadyServer } from './servers.js';
 import { checkSettings } from './settings.js';
 import { checkUnits } from './units.js';
@@ -19,6 +21,7 @@ import { checkVolumes } from './volumes.js';
 export interface Host {
   crypttab: Crypttab;
   run: CommandRunner;
+  machine: Machine;
 }
 
 const isZfs = ({ name }: Volume) => name.startsWith('zfs:');
@@ -123,6 +126,7 @@ export async function diagnose(
     ...keys,
     ...notes,
     ...(await checkStartUp(settings, volumes, host, true)),
+    ...(await checkInitramfs(host.crypttab, host.machine, volumes)),
     ...(await checkVersions({ luks: volumes.some(isLuks), zfs: volumes.some(isZfs) }, host.run)),
   ];
 }

@@ -11,6 +11,7 @@ export type Check =
   | 'volume'
   | 'copy'
   | 'crypttab'
+  | 'initramfs'
   | 'unit'
   | 'version';
 
@@ -20,7 +21,7 @@ export type State = 'ok' | 'info' | 'warning' | 'unchecked' | 'failed';
 /** Programs rely on `check`, `state` and `code`. None of it is secret. */
 export interface Finding {
   check: Check;
-  /** Which one, where there can be several: a URL, a volume, a unit or a program. */
+  /** Which one, where there can be several: a URL, a volume, an image, a unit or a program. */
   subject: string | null;
   state: State;
   /** Names the trouble, as an error's code does. */

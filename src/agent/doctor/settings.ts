@@ -1,7 +1,9 @@
 // At boot kbmd has only its settings file and its unit, and none of the flags or variables that kbmadm was given.
+import { existsSync } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import type { CommandRunner } from '../../volume/runner.js';
 import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../host/settings.js';
+import { MADE_WITH } from '../images/stage.js';
 import { about, type Finding } from './finding.js';
 import { unitEnvironment, unitValues } from './units.js';
 
@@ -22,6 +24,12 @@ export async function checkSettings(settings: NodeSettings, run: CommandRunner):
       `Move those settings to ${file}, where kbmadm finds them too.`,
     );
   const atBoot = await loadNodeSettings(undefined, env, {});
+  if (atBoot.initramfs && !existsSync(`/${MADE_WITH}`))
+    return failed(
+      'InitramfsSetting',
+      'kbmd will have "initramfs", which is only for the settings inside an image',
+      `Take it out of ${file} and of kbmd.service. 'kbmadm initramfs update' is what puts kbm in the images.`,
+    );
   const names = (Object.keys(settings) as Name[]).filter(
     (name) => name !== 'logLevel' && !isDeepStrictEqual(settings[name], atBoot[name]),
   );

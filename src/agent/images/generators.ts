@@ -1,4 +1,7 @@
 // What differs between the two programs that build an initramfs.
+import { KbmError } from '../../common/errors.js';
+import { installHint } from '../../common/package.js';
+import type { Command } from '../../volume/runner.js';
 import type { Machine } from './machine.js';
 
 export interface Generator {
@@ -9,6 +12,13 @@ export interface Generator {
   settings: { file: string; folder: string; names: RegExp };
   /** Matches a setting that decides the image's network, and gives its name and value. */
   networkSetting: RegExp;
+  build(image: string, kernel: string): Command;
+  /** Lists an image as `cpio --verbose` does. */
+  list(image: string): Command;
+  /** What any image needs to ask for a passphrase, and what kbm needs beside its usual files. See `lacks`. */
+  needs: { prompt: string[]; kbm: string[] };
+  /** How to have it add a driver. */
+  addDriver(name: string): string;
 }
 
 export const INITRAMFS_TOOLS: Generator = {
@@ -24,6 +34,14 @@ export const INITRAMFS_TOOLS: Generator = {
     names: /^(?!.*\.dpkg-)[a-z0-9][\w.-]*$/i,
   },
   networkSetting: /^[ \t]*(?:export +)?(IP|DEVICE|VLAN)=("[^"]*"|'[^']*'|\S*)/gm,
+  // update-initramfs runs the same, but replaces the image before it is checked or on the disk.
+  build: (image, kernel) => ({ program: 'mkinitramfs', args: ['-o', image, kernel] }),
+  list: (image) => ({ program: 'lsinitramfs', args: ['-l', image] }),
+  needs: {
+    prompt: ['sbin/cryptsetup', 'cryptsetup/askpass'],
+    kbm: ['scripts/init-premount/kbm', 'bin/ipconfig or sbin/dhcpcd'],
+  },
+  addDriver: (name) => `Add the line ${name} to /etc/initramfs-tools/modules`,
 };
 
 export const DRACUT: Generator = {
@@ -34,9 +52,34 @@ export const DRACUT: Generator = {
   ],
   settings: { file: '/etc/dracut.conf', folder: '/etc/dracut.conf.d', names: /\.conf$/ },
   networkSetting: /^[ \t]*(kernel_cmdline\+?)=("[^"]*"|'[^']*'|\S*)/gm,
+  build: (image, kernel) => ({ program: 'dracut', args: ['--quiet', '--force', '--no-uefi', image, kernel] }),
+  list: (image) => ({ program: 'lsinitrd', args: [image] }),
+  needs: {
+    prompt: ['systemd-cryptsetup or cryptroot-ask'],
+    kbm: ['kbmd-initramfs.service', 'systemd-cryptsetup', 'sbin/NetworkManager or systemd-networkd'],
+  },
+  addDriver: (name) => `Add the line add_drivers+=" ${name} " to /etc/dracut.conf.d/kbm.conf`,
 };
 
 export const GENERATORS = [INITRAMFS_TOOLS, DRACUT];
+
+/** The one that builds this machine's images. Both can be installed, and dracut may bring an update-initramfs too. */
+export async function findGenerator(machine: Machine): Promise<Generator> {
+  const updater = await machine.text('/usr/sbin/update-initramfs');
+  if (updater.includes('mkinitramfs') && !updater.includes('dracut')) return INITRAMFS_TOOLS;
+  if (machine.has('/usr/bin/dracut')) return DRACUT;
+  throw new KbmError('NoGenerator', 'neither initramfs-tools nor dracut is installed', {
+    hint: "kbm gets into an initramfs only through one of them. Install one, and run 'kbmadm initramfs update'.",
+  });
+}
+
+export function requireHook(machine: Machine, { name, hooks: [hook] }: Generator): void {
+  if (machine.has(hook)) return;
+  const withNpm = 'An installation from npm has no hooks: install the package kbm-node in its place.';
+  throw new KbmError('NoHook', `kbm's hook for ${name}, ${hook}, is not installed`, {
+    hint: `${installHint('kbm-node', withNpm)} Then run 'kbmadm initramfs update'.`,
+  });
+}
 
 /** The generator's network settings, as words of a kernel's command line. Both read their files as a shell does. */
 export async function networkWords(machine: Machine, generator: Generator): Promise<string[]> {

@@ -11,7 +11,7 @@ import { print, printJson, tell } from '../shared/output.js';
 import { askSecretBytes, confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
 import { type GlobalFlags, type Node, openNode } from './context.js';
-import { crypttabOption, planLine, tellWhatIsLeft, writeLine } from './enroll-boot.js';
+import { crypttabOption, planLine, tellWhatIsLeft, updateImagesFor, writeLine } from './enroll-boot.js';
 
 /** cryptsetup's own limit. */
 const MAX_KEY_FILE_BYTES = 8 * 1024 * 1024;
@@ -113,8 +113,10 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         finish: line && (() => writeLine(line)),
       });
       warnIfUnlisted(node, volumes);
-      const left = await tellWhatIsLeft(node, volumes);
-      if (flags.json) printJson({ ...done, volumes: volumes.map(({ name }) => name), left });
+      const images = await updateImagesFor(node, volumes);
+      const left = await tellWhatIsLeft(node, volumes, images.left);
+      const changed = done.changed || images.changed;
+      if (flags.json) printJson({ ...done, changed, volumes: volumes.map(({ name }) => name), left });
     },
   );
 

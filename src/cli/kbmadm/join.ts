@@ -3,6 +3,7 @@ import { resolve } from 'node:path';
 import type { Argv } from 'yargs';
 import { type DaemonOutcome, runDaemonUnit, saveServers } from '../../agent/host/join.js';
 import { checkNodeFlags, DEFAULT_SETTINGS_FILE, namedSettingsFile } from '../../agent/host/settings.js';
+import { MARKER } from '../../agent/images/machine.js';
 import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { fingerprintOf } from '../../common/crypto/fingerprint.js';
 import { UsageError } from '../../common/errors.js';
@@ -57,6 +58,8 @@ export function joinCommand(parser: Argv<GlobalFlags>): void {
         ca: caFile === undefined ? undefined : await readCertificates(caFile),
       });
       const saved = await saveServers({ file, urls, ca, more, confirm: (text) => confirm(text, argv.yes) });
+      if (saved && existsSync(MARKER))
+        tell("Left to do: run 'kbmadm initramfs update', since the images have the old settings.");
       // The unit reads no other file.
       const isManaged = file === DEFAULT_SETTINGS_FILE && existsSync('/run/systemd/system');
       const kbmd = isManaged ? await runDaemonUnit(runCommand, saved) : 'unmanaged';

@@ -1,6 +1,8 @@
 import type { Argv } from 'yargs';
 import { Crypttab } from '../../agent/boot/crypttab.js';
 import { decommission, unenroll } from '../../agent/enrolment/removal.js';
+import { earlyVolumes } from '../../agent/images/early.js';
+import { MARKER } from '../../agent/images/machine.js';
 import { surveyMachine } from '../../volume/discover.js';
 import { isSameVolume } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
@@ -9,6 +11,7 @@ import { printJson, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
 import { allVolumes, type GlobalFlags, type Node, openNode } from './context.js';
+import { thisHost } from './findings.js';
 
 interface Flags extends GlobalFlags {
   volumes: string[] | undefined;
@@ -29,6 +32,13 @@ async function tellWhatStillNames({ settings }: Node, volume: Volume): Promise<v
   }
 }
 
+async function tellIfImagesAreIdle(): Promise<void> {
+  const { crypttab, machine } = thisHost();
+  if (!machine.has(MARKER) || (await earlyVolumes(crypttab, machine)).some(({ isEnrolled }) => isEnrolled))
+    return;
+  tell("Left to do: run 'kbmadm initramfs remove', since kbm now opens no volume in the initramfs.");
+}
+
 async function runUnenroll(flags: Flags & { 'lose-data': boolean | undefined }): Promise<void> {
   const node = await openNode(flags);
   const volumes = await node.volumes(flags.volumes);
@@ -40,6 +50,7 @@ async function runUnenroll(flags: Flags & { 'lose-data': boolean | undefined }):
     if (!changed.includes(volume)) tell(`${volume.name} is not enrolled, so there was nothing to remove`);
     await tellWhatStillNames(node, volume);
   }
+  await tellIfImagesAreIdle();
   if (flags.json) printJson({ changed: changed.length > 0, unenrolled: changed.map(({ name }) => name) });
 }
 
@@ -60,6 +71,7 @@ async function runDecommission(flags: Flags): Promise<void> {
       : 'Nothing is left to do: the server knows no card that is here',
   );
   tell("To use the card again, erase it with 'kbmadm card reset'.");
+  await tellIfImagesAreIdle();
   if (flags.json) printJson({ guid: guid ?? null, changed: guid !== undefined });
 }
 
