@@ -46,13 +46,13 @@ const moduleName = (path: string) => /([^/]+)\.ko(\.\w+)?$/.exec(path)?.[1]?.rep
 
 export class Contents {
   /** Each begins with a slash. Folders, and links to nothing, are left out. */
-  readonly #files: { path: string; isEmpty: boolean }[];
+  readonly #files: { path: string; hasData: boolean }[];
 
   constructor(listing: string) {
     const entries = [...listing.matchAll(/^[-l][-rwxsStT]{9} +(.+?)(?: -> (.+))?$/gm)].map(
       ([, line = '', target]) => {
         const fields = line.split(/ +/);
-        return { path: `/${fields.at(-1) ?? ''}`, isEmpty: fields[3] === '0', target };
+        return { path: `/${fields.at(-1) ?? ''}`, hasData: !target && fields[3] !== '0', target };
       },
     );
     const names = new Set(entries.flatMap(({ path, target }) => (target ? [] : basename(path))));
@@ -92,7 +92,7 @@ export class Contents {
   /** The files that say which volumes to open. */
   get volumeLists(): string[] {
     const lists = this.#files.filter(({ path }) => /\/(crypttab|cmdline\.d\/\d+crypt\.conf)$/.test(path));
-    return lists.filter(({ isEmpty }) => !isEmpty).map(({ path }) => path);
+    return lists.filter(({ hasData }) => hasData).map(({ path }) => path);
   }
 
   /** What has changed since it was built, in words. */

@@ -6,8 +6,7 @@ import type { Machine } from './machine.js';
 
 export interface Generator {
   name: string;
-  /** kbm's files for it. The first is the hook. */
-  hooks: [string, ...string[]];
+  hook: string;
   /** Its settings: a file, and a folder of more with the names that it reads there. */
   settings: { file: string; folder: string; names: RegExp };
   /** Matches a setting that decides the image's network, and gives its name and value. */
@@ -23,11 +22,7 @@ export interface Generator {
 
 export const INITRAMFS_TOOLS: Generator = {
   name: 'initramfs-tools',
-  hooks: [
-    '/usr/share/initramfs-tools/hooks/kbm',
-    '/usr/share/initramfs-tools/scripts/init-premount/kbm',
-    '/usr/share/initramfs-tools/scripts/init-bottom/kbm',
-  ],
+  hook: '/usr/share/initramfs-tools/hooks/kbm',
   settings: {
     file: '/etc/initramfs-tools/initramfs.conf',
     folder: '/etc/initramfs-tools/conf.d',
@@ -46,10 +41,7 @@ export const INITRAMFS_TOOLS: Generator = {
 
 export const DRACUT: Generator = {
   name: 'dracut',
-  hooks: [
-    '/usr/lib/dracut/modules.d/90kbm/module-setup.sh',
-    '/usr/lib/dracut/modules.d/90kbm/kbmd-initramfs.service',
-  ],
+  hook: '/usr/lib/dracut/modules.d/90kbm/module-setup.sh',
   settings: { file: '/etc/dracut.conf', folder: '/etc/dracut.conf.d', names: /\.conf$/ },
   networkSetting: /^[ \t]*(kernel_cmdline\+?)=("[^"]*"|'[^']*'|\S*)/gm,
   build: (image, kernel) => ({ program: 'dracut', args: ['--quiet', '--force', '--no-uefi', image, kernel] }),
@@ -73,7 +65,7 @@ export async function findGenerator(machine: Machine): Promise<Generator> {
   });
 }
 
-export function requireHook(machine: Machine, { name, hooks: [hook] }: Generator): void {
+export function requireHook(machine: Machine, { name, hook }: Generator): void {
   if (machine.has(hook)) return;
   const withNpm = 'An installation from npm has no hooks: install the package kbm-node in its place.';
   throw new KbmError('NoHook', `kbm's hook for ${name}, ${hook}, is not installed`, {

@@ -1,7 +1,7 @@
 // What an image is told of this node. An image is not encrypted, so none of it is secret.
 import { createHash } from 'node:crypto';
 import { createReadStream } from 'node:fs';
-import { constants, mkdir, realpath, rm, writeFile } from 'node:fs/promises';
+import { constants, mkdir, realpath, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { KbmError, UsageError } from '../../common/errors.js';
@@ -26,15 +26,18 @@ export const INGREDIENTS = {
 
 export type Ingredient = keyof typeof INGREDIENTS;
 
-/** A main.js names the files that it loads by their hashes, and so stands for them. */
-const PROGRAMS = [
-  'bin/node',
-  'package.json',
-  'dist/cli/kbmd/main.js',
-  'dist/cli/kbmadm/main.js',
-  'native-shims/build/Release/shims.node',
-  'node_modules/pcsclite/build/Release/pcsclite.node',
-].map((path) => `/usr/lib/kbm/${path}`);
+/** The files and folders that make up a build. A main.js names the files that it loads by their hashes. */
+const BUILD = [
+  ...['bin/node', 'package.json', 'dist/cli/kbmd', 'dist/cli/kbmadm', 'initramfs'].map(
+    (path) => `/usr/lib/kbm/${path}`,
+  ),
+  ...['native-shims', 'node_modules/pcsclite'].map((path) => `/usr/lib/kbm/${path}/build/Release`),
+  ...['hooks', 'scripts/init-premount', 'scripts/local-top', 'scripts/init-bottom'].map(
+    (path) => `/usr/share/initramfs-tools/${path}/kbm`,
+  ),
+  '/usr/lib/dracut/modules.d/90kbm',
+  '/usr/share/kbm/initramfs',
+];
 
 export interface Server {
   /** A name or an address. */
@@ -64,9 +67,12 @@ const digestOf = (value: unknown) =>
 
 async function hashOfBuild(machine: Machine): Promise<string> {
   const hash = createHash('sha256');
-  for (const path of [...PROGRAMS, ...GENERATORS.flatMap(({ hooks }) => hooks)])
-    if (machine.has(path))
-      for await (const chunk of createReadStream(machine.path(path))) hash.update(chunk as Buffer);
+  const pending = BUILD.filter((path) => machine.has(path));
+  for (const path of pending) {
+    if ((await stat(machine.path(path))).isDirectory())
+      pending.push(...(await machine.list(path)).map((name) => `${path}/${name}`));
+    else for await (const chunk of createReadStream(machine.path(path))) hash.update(chunk as Buffer);
+  }
   return hash.digest('hex');
 }
 

@@ -10,6 +10,7 @@ import { addLuksToken, cryptsetup, imageFile, luksImage } from '../../support/lu
 import { describeNeeding } from '../../support/needs.js';
 import { fileVolume, startServerWithHolders, testNode } from '../../support/node.js';
 import { scratchFolder } from '../../support/scratch.js';
+import { systemdRoot } from '../../support/systemd-root.js';
 
 const GENERATOR = '/lib/systemd/system-generators/systemd-cryptsetup-generator';
 
@@ -64,7 +65,13 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
     ['data $DISK $SOCKET _netdev,noauto', ['failed Noauto']],
     ['data $DISK $SOCKET _netdev,keyfile-size=16', ['failed KeyCut']],
     ['data $DISK $SOCKET _netdev,key-slot=0', ['failed KeyCut']],
-    ['data $DISK none luks,initramfs', ['failed RootVolume']],
+    ['data $DISK none luks,initramfs,headless=no', []],
+    ['data $DISK $SOCKET luks,initramfs', ['failed EarlySocket']],
+    ['data $DISK $PLAIN x-initrd.attach', ['failed OtherKey']],
+    ['data $DISK none initramfs,keyscript=decrypt_keyctl', ['failed EarlyOption']],
+    ['data $DISK none initramfs,headless', ['failed EarlyOption']],
+    ['data $DISK none initramfs,_netdev', ['failed EarlyOption']],
+    ['data $DISK none initramfs,key-slot=0', ['failed EarlyOption']],
     ['data UUID=$CAPITALS $SOCKET _netdev', ['failed WrongCase']],
     [`\ufeff${GOOD}`, ['failed CrypttabEncoding']],
     ['data\u00a0$DISK $SOCKET _netdev', ['failed CrypttabEncoding']],
@@ -92,9 +99,36 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
   it('leaves the line of the root volume alone', async () => {
     const { path } = crypttabOf('root $DISK none luks\n');
     const lsblk = async () => ({ code: 0, stdout: '\n[SWAP]\n/\n', stderr: '' });
-    await expect(write(new Crypttab(path, lsblk))).rejects.toMatchObject({ code: 'RootVolume' });
+    expect(await write(new Crypttab(path, lsblk))).toEqual({ name: 'root', changed: false });
     expect(readFileSync(path, 'utf8')).toBe(fill('root $DISK none luks\n'));
   });
+
+  it('neither writes nor asks for a line that the root volume lacks', async () => {
+    const crypttab = new Crypttab(crypttabOf('').path, async () => ({ code: 0, stdout: '/\n', stderr: '' }));
+    expect(await write(crypttab)).toMatchObject({ changed: false });
+    expect(readFileSync(crypttab.path, 'utf8')).toBe('');
+    expect(await checkCrypttab(crypttab, [volume], { isWholeNode: true })).toEqual([]);
+  });
+
+  it.each([
+    ['[SWAP]', '254:1', '', true],
+    ['[SWAP]', '0:0', '', false],
+    ['/usr/local', '254:1', 'rd.luks.uuid=luks-ffffffff-0', false],
+    ['/home', '0:0', 'ro rd.luks.uuid=luks-$UUID', true],
+  ])(
+    'knows whether %s is early, if the kernel resumes from %s and has %j',
+    async (mount, resume, cmdline, isEarly) => {
+      const { root, write: put } = systemdRoot();
+      put('sys/power/resume', `${resume}\n`);
+      put('proc/cmdline', fill(cmdline));
+      const lsblk = async ({ args }) => ({
+        stdout: args.includes('MAJ:MIN') ? '  8:2  \n254:1  \n' : `\n${mount}\n`,
+      });
+      expect(await new Crypttab('none', lsblk, join(root, 'sys'), root).isOpenedEarly(names.DISK)).toBe(
+        isEarly,
+      );
+    },
+  );
 
   const NEW = 'data $DISK $SOCKET luks,_netdev,nofail';
 

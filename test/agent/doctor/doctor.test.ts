@@ -3,6 +3,7 @@ import { beforeAll, expect, it } from 'vitest';
 import { Crypttab } from '../../../src/agent/boot/crypttab.js';
 import { diagnose } from '../../../src/agent/doctor/doctor.js';
 import { waitingForApproval } from '../../../src/agent/boot/approval.js';
+import { Machine } from '../../../src/agent/images/machine.js';
 import { ApiError } from '../../../src/client/errors.js';
 import { KbmError } from '../../../src/common/errors.js';
 import { fileVolume, intercept, startServerWithHolders, testNode, withPiv } from '../../support/node.js';
@@ -27,7 +28,8 @@ async function enrolledNode() {
   const [{ guid }] = await server.ok('GET', `/pivtokens?cn_uuid=${node.uuid}`);
   /** The findings about the card and its keys that are not ok. */
   async function troubles(overrides = {}, volumes = [volume], run = noPrograms) {
-    const host = { crypttab: new Crypttab(join(scratchFolder(), 'none')), run };
+    const root = scratchFolder();
+    const host = { crypttab: new Crypttab(join(root, 'none')), run, machine: new Machine(root, noPrograms) };
     const settings = { url: [server.url], ca: server.caFile };
     const findings = await diagnose(waitingForApproval(node.context(overrides)), settings, volumes, host);
     return findings.filter(({ check, state }) => state !== 'ok' && !['unit', 'settings'].includes(check));
