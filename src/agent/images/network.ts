@@ -57,13 +57,14 @@ async function stackOf(top: Link, links: Link[], machine: Machine): Promise<Pick
 
 /** To the first server that has one, and by IPv4 if possible. It sends nothing to any server. */
 export async function findRoute(machine: Machine, servers: Server[]): Promise<Route | undefined> {
+  const links = await ip<Link>(machine, 'address').catch(() => []);
+  if (links.length === 0) return undefined;
   const resolve = async ({ host, addresses }: Server) =>
     addresses.length > 0
       ? addresses
       : (await lookup(host, { all: true }).catch(() => [])).map(({ address }) => address);
   const targets = (await Promise.all(servers.map(resolve))).flat().sort((a, b) => isIP(a) - isIP(b));
-  const links = await ip<Link>(machine, 'address').catch(() => []);
-  for (const target of links.length > 0 ? targets : []) {
+  for (const target of targets) {
     const [route] = await ip<{ dev: string; prefsrc: string; gateway?: string }>(
       machine,
       'route',

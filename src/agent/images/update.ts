@@ -26,7 +26,7 @@ const LEFT_OUT = /^cryptsetup: WARNING: (target .* not found|Skipping root targe
 export interface ImageWork {
   crypttab: Crypttab;
   machine: Machine;
-  progress(message: string): void;
+  progress: (message: string) => void;
   /** Not the node's lock, which kbmd needs meanwhile. */
   lock: NodeLock;
 }
@@ -94,7 +94,7 @@ async function rebuild(
   faultOf: (contents: Contents) => string | undefined,
 ): Promise<Contents> {
   const draft = machine.path(DRAFT);
-  const hint = `${path} is as it was. Mend that, and install whatever is missing.`;
+  const hint = `${path} is as it was. Install what is missing, or mend crypttab or the settings of ${generator.name}.`;
   progress(`Rebuilding ${path} with ${generator.name}, which can take minutes`);
   try {
     const result = await machine.run(generator.build(draft, kernel));
@@ -127,7 +127,7 @@ async function tellBootLoader(machine: Machine, { path, kernel }: Image): Promis
   if (!machine.has(AFTER_UPDATE)) return;
   const args = [`--arg=${kernel}`, `--arg=${machine.path(path)}`, machine.path(AFTER_UPDATE)];
   const result = await machine.run({ program: 'run-parts', args });
-  const hint = `The boot loader may still have the old image. Mend that, and run 'update-initramfs -u -k ${kernel}'.`;
+  const hint = `The boot loader may still have the old image. Mend that, and run 'run-parts ${args.join(' ')}'.`;
   if (result.code !== 0) throw commandFailure(`run ${AFTER_UPDATE} for ${path}`, result, hint);
 }
 
@@ -197,7 +197,10 @@ export function removeFromImages(
 ): Promise<ImageOutcome> {
   const { machine } = work;
   return work.lock(async () => {
-    const generator = await findGenerator(machine);
+    const generator = await findGenerator(machine).catch((error: unknown) => {
+      if (machine.has(MARKER) || !hasCode(error, 'NoGenerator')) throw error;
+    });
+    if (!generator) return { changed: false, rebuilt: [] };
     const images = (await readImages(machine, generator)).filter(({ contents }) => contents?.hasKbm ?? true);
     if (images.length === 0 && !machine.has(MARKER)) return { changed: false, rebuilt: [] };
     for (const { volume } of early.filter(({ isEnrolled, error }) => isEnrolled || error))
