@@ -6,6 +6,7 @@ import type { NodeAhead } from '../protocol/schemas/nodes-ahead.js';
 import type { Policy } from '../protocol/schemas/release.js';
 import type { Volume } from '../volume/volume.js';
 import type { Crypttab } from './boot/crypttab.js';
+import { type UnfinishedRecovery, unfinishedRecovery } from './boot/recovered.js';
 import type { CardFacts } from './card/inventory.js';
 import type { NodeContext, ServerContext } from './context.js';
 import { checkCard, checkPolicy, registeredCard } from './doctor/card.js';
@@ -45,6 +46,8 @@ export interface NodeStatus {
   /** Null if the server cannot or will not tell. */
   policy: Policy | null;
   volumes: VolumeStatus[];
+  /** Set while keys that were recovered in the initramfs wait for a card to take over. */
+  unfinishedRecovery: UnfinishedRecovery | null;
   /** What fails among the doctor's checks of the card, its policy, the volumes and crypttab. */
   problems: Finding[];
 }
@@ -134,6 +137,7 @@ export async function nodeStatus(
     ahead,
     policy,
     volumes: statuses,
+    unfinishedRecovery: unfinishedRecovery(context) ?? null,
     problems: findings.filter(isFailure),
   };
 }

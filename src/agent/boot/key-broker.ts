@@ -2,12 +2,14 @@ import { explain, KbmError, toError } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeContext } from '../context.js';
 import { VolumeKeys, notEnrolled } from '../keys/volume-keys.js';
+import { recoveredKeyOf } from './recovered.js';
 import { isWorthWaitingFor, retryDelay, whenTimeIsUp } from './waiting.js';
 
 /** How long keys are kept after the last request, for disks that are slower to appear. */
 const LINGER_MS = 15_000;
 const POLL_MS = 100;
 const POLLS_PER_CHECK = 5;
+const RECOVERY_POLL_MS = 1000;
 
 export type BootContext = NodeContext & { signal: AbortSignal };
 
@@ -39,6 +41,8 @@ async function ownEboxes(volume: Volume) {
 export class KeyBroker {
   readonly #pending = new Set<Request>();
   #working: Promise<void> | undefined;
+  /** Ends a wait for an approval that a recovery has made needless. */
+  #needless = new AbortController();
 
   constructor(
     private readonly context: BootContext,
@@ -48,6 +52,8 @@ export class KeyBroker {
   /** The caller wipes the key. Throws BootTimeout, or whatever waiting would not mend. */
   async keyOf(volume: Volume, signal: AbortSignal): Promise<Buffer> {
     await ownEboxes(volume);
+    const recovered = await this.#recoveredKeyOf(volume);
+    if (recovered) return recovered;
     signal.throwIfAborted();
     const settled = new AbortController();
     return new Promise<Buffer>((resolve, reject) => {
@@ -58,6 +64,7 @@ export class KeyBroker {
         reject(this.#timedOut(request)),
       );
       this.#pending.add(request);
+      this.#awaitRecovery(request, settled.signal).catch(() => undefined);
       this.#working ??= this.#work();
     }).finally(() => settled.abort());
   }
@@ -65,6 +72,28 @@ export class KeyBroker {
   /** Resolves once no volume is waiting for its key or about to use it. */
   async idle(): Promise<void> {
     await this.#working;
+  }
+
+  /** Whatever is wrong with the volume is left for `#serve` to report. */
+  async #recoveredKeyOf(volume: Volume): Promise<Buffer | undefined> {
+    const key = await recoveredKeyOf(this.context, volume).catch(() => undefined);
+    if (!key || !(await volume.isOpen().catch(() => true))) return key;
+    key.fill(0);
+    return undefined;
+  }
+
+  /** Apart from `#work`, which may be held up for minutes by the lock, the server or an operator. */
+  async #awaitRecovery(request: Request, settled: AbortSignal): Promise<void> {
+    if (!this.context.handover) return;
+    const signal = AbortSignal.any([settled, this.context.signal]);
+    let key: Buffer | undefined;
+    while (!key) {
+      await this.context.clock.sleep(RECOVERY_POLL_MS, signal);
+      key = await this.#recoveredKeyOf(request.volume);
+    }
+    if (this.#pending.delete(request)) request.resolve(key);
+    else key.fill(0);
+    if (this.#pending.size === 0) this.#needless.abort();
   }
 
   #timedOut({ obstacle }: Request): KbmError {
@@ -77,9 +106,10 @@ export class KeyBroker {
   async #work(): Promise<void> {
     const { clock, signal } = this.context;
     for (let failures = 0; this.#pending.size > 0 && !signal.aborted; failures++) {
+      this.#needless = new AbortController();
       // Holding the lock until the volumes are open keeps a rotation from retiring a key that is on its way.
       await this.context
-        .lock(() => this.#session())
+        .lock(() => this.#session(), this.#needless.signal)
         .catch((error: unknown) => this.#pending.forEach((request) => this.#fail(request, error)));
       const [waiting] = this.#pending;
       if (waiting?.obstacle === undefined) continue;

@@ -2,6 +2,7 @@ import { hasCode } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeContext } from '../context.js';
 import { VolumeKeys } from '../keys/volume-keys.js';
+import { recoveredKeyOf } from './recovered.js';
 
 export type UnlockResult = { volume: Volume } & (
   | { outcome: 'opened' | 'already open' | 'checked' }
@@ -33,7 +34,12 @@ async function tryToOpen(volume: Volume, key: Buffer): Promise<boolean> {
   }
 }
 
-async function unlockOne(volumeKeys: VolumeKeys, volume: Volume, check: boolean): Promise<UnlockResult> {
+async function unlockOne(
+  context: NodeContext,
+  volumeKeys: VolumeKeys,
+  volume: Volume,
+  check: boolean,
+): Promise<UnlockResult> {
   try {
     const state = await volume.inspect();
     if (check) {
@@ -41,14 +47,16 @@ async function unlockOne(volumeKeys: VolumeKeys, volume: Volume, check: boolean)
       return { volume, outcome: 'checked' };
     }
     if (await volume.isOpen()) return { volume, outcome: 'already open' };
-    await volumeKeys.firstKey(volume, state, (key) => tryToOpen(volume, key));
+    const recovered = await recoveredKeyOf(context, volume);
+    if (recovered) await beginOpening(volume, recovered).finally(() => recovered.fill(0));
+    else await volumeKeys.firstKey(volume, state, (key) => tryToOpen(volume, key));
     return { volume, outcome: 'opened' };
   } catch (error) {
     return { volume, outcome: 'failed', error };
   }
 }
 
-/** One volume's failure does not stop the rest. With `check`, keys are tested and nothing is opened. */
+/** One volume's failure does not stop the rest. With `check`, the card's keys are tested and nothing is opened. */
 export function unlock(
   context: NodeContext,
   volumes: Volume[],
@@ -57,7 +65,7 @@ export function unlock(
   return context.lock(async () => {
     const volumeKeys = new VolumeKeys(context);
     const results: UnlockResult[] = [];
-    for (const volume of volumes) results.push(await unlockOne(volumeKeys, volume, check));
+    for (const volume of volumes) results.push(await unlockOne(context, volumeKeys, volume, check));
     const opened = results.filter(({ outcome }) => outcome === 'opened');
     const failures = await mountAll(opened.map(({ volume }) => volume));
     return results.map((result): UnlockResult => {
@@ -69,6 +77,11 @@ export function unlock(
   });
 }
 
+/** For another program to open the volume with. */
 export function fetchKey(context: NodeContext, volume: Volume): Promise<Buffer> {
-  return context.lock(async () => (await new VolumeKeys(context).keyOf(volume, await volume.inspect())).key);
+  return context.lock(
+    async () =>
+      (await recoveredKeyOf(context, volume)) ??
+      (await new VolumeKeys(context).keyOf(volume, await volume.inspect())).key,
+  );
 }

@@ -145,7 +145,9 @@ export async function decommission(
   await context.lock(async () => {
     await refuseToStrand(card.guid, volumes, await options.known());
     await carryOut(context, await planRemovals(context, ours));
+    card.forgetPin();
     await api.deleteCard(card.guid, { signer: card.signer, comment: 'decommissioned' });
+    context.handover?.erase('recovered');
   });
   return card.guid;
 }

@@ -3,6 +3,7 @@ import type { KeyAgreement } from '../../common/crypto/ec.js';
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import { parseEbox } from '../../ebox/ebox.js';
 import type { Volume } from '../../volume/volume.js';
+import { digestOf, type KeptSecrets } from '../boot/recovered.js';
 import { beginOpening, mountAll } from '../boot/unlock.js';
 import type { NodeContext } from '../context.js';
 import { cardsNamedBy } from '../enrolment/registration.js';
@@ -24,11 +25,20 @@ export interface SearchOptions {
   staged?: boolean | undefined;
 }
 
+/** What a search may use before it asks the holders. */
+export interface Shortcuts {
+  /** What they gave earlier in this boot. */
+  kept: KeptSecrets[];
+  mayUseCard: boolean;
+}
+
 /** Finds the key of each volume, asking the holders once for each ebox that it takes. */
 export class KeySearch {
   readonly recovered: Recovered[] = [];
   readonly tokens: Buffer[] = [];
   readonly failures: VolumeFailure[] = [];
+  /** What the holders gave in this search. */
+  readonly gathered: { ebox: Buffer; secrets: Secrets }[] = [];
   readonly #collectors = new Map<string, ShareCollector>();
 
   constructor(
@@ -37,8 +47,11 @@ export class KeySearch {
     private pending: Inspected[],
   ) {}
 
-  async run(): Promise<void> {
-    if (!this.options.readOnly) await this.#useNewCard();
+  async run({ kept, mayUseCard }: Shortcuts): Promise<void> {
+    await this.#useKept(kept);
+    // Volumes sealed to different cards, or keys that are still kept, mean that a replacement may have been cut short.
+    if (mayUseCard && (kept.length > 0 || new Set(this.pending.flatMap(cardsNamedBy)).size > 1))
+      await this.#useNewCard();
     for (let next = this.pending[0]; next; next = this.pending[0]) {
       const { volume } = next;
       await this.#recoverOne(next).catch((error: unknown) => {
@@ -63,9 +76,16 @@ export class KeySearch {
       this.failures.push({ volume, error: unmounted.get(volume.name) });
   }
 
-  /** Volumes sealed to different cards mean that a replacement was cut short. Those that it reached need no holders. */
+  async #useKept(kept: KeptSecrets[]): Promise<void> {
+    const eboxes = this.pending.flatMap(({ state }) => eboxesOf(state));
+    for (const secrets of kept) {
+      const ebox = eboxes.find((each) => digestOf(each) === secrets.digest);
+      if (ebox) await this.#apply(ebox, secrets);
+    }
+  }
+
+  /** The volumes that a replacement has reached need no holders. */
   async #useNewCard(): Promise<void> {
-    if (new Set(this.pending.flatMap(cardsNamedBy)).size < 2) return;
     const volumeKeys = new VolumeKeys(this.context);
     for (const each of this.pending) {
       const working = await volumeKeys.keyOf(each.volume, each.state).catch(() => undefined);
@@ -107,7 +127,10 @@ export class KeySearch {
       for (const { name } of collector.holders.filter(({ status }) => status === 'bad')) {
         this.context.progress(`The share of ${name} is bad, and was left out`);
       }
-      if (collector.secrets) await this.#apply(ebox, collector.secrets);
+      if (collector.secrets) {
+        this.gathered.push({ ebox, secrets: collector.secrets });
+        await this.#apply(ebox, collector.secrets);
+      }
       if (!this.pending.includes(wanted)) return;
       this.context.progress(`That ebox's key does not open ${volume.name}`);
     }

@@ -1,5 +1,6 @@
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
+import { digestOf, keepRecovered, keptSecrets, requireHandover } from '../boot/recovered.js';
 import { CARD_ABSENT } from '../card/access.js';
 import { requireSpareTry } from '../card/pin.js';
 import type { NodeContext } from '../context.js';
@@ -22,6 +23,8 @@ export interface RecoveryOutcome {
   cardInPlace?: string | undefined;
   /** Why the replacement failed. */
   error?: unknown;
+  /** Every volume was recovered without a holder, as from keys that were kept earlier in this boot. */
+  needsNoHolders?: boolean;
 }
 
 const canWait = (error: unknown) =>
@@ -109,17 +112,48 @@ export async function recover(
     await options.gather(collector, sharing);
   };
   const search = new KeySearch(context, { ...options, gather }, inspected);
-  await search.run();
+  await search.run({ kept: options.readOnly ? [] : keptSecrets(context), mayUseCard: !options.readOnly });
   failures.push(...search.failures);
   const { recovered, tokens } = search;
-  const outcome = { recovered: recovered.map(({ volume }) => volume), failures };
+  const hasEveryKey = recovered.length === volumes.length;
+  const outcome = {
+    recovered: recovered.map(({ volume }) => volume),
+    failures,
+    needsNoHolders: hasEveryKey && search.gathered.length === 0,
+  };
   if (recovered.length === 0 || options.readOnly) return outcome;
   try {
     const job = { ...succession, recovered, tokens, failures };
     const replaced = await context.lock(() => replaceCard(context, job));
+    if (hasEveryKey && replaced.failures.length === 0) context.handover?.erase('recovered');
     return { ...outcome, card: replaced.guid, failures: [...failures, ...replaced.failures] };
   } catch (error) {
     if (!canWait(error)) return { ...outcome, error };
     return { ...outcome, postponed: error, cardInPlace: await findCardInPlace(context, recovered) };
   }
+}
+
+/**
+ * For the initramfs, which sees only some of the volumes. It opens nothing, and leaves the node's card and the server
+ * alone. Unless `noOpen`, the keys are kept for the boot to go on with, and for `recover` to finish with.
+ */
+export async function recoverForBoot(
+  context: NodeContext,
+  volumes: Volume[],
+  options: SearchOptions,
+): Promise<RecoveryOutcome> {
+  const handover = options.noOpen ? undefined : requireHandover(context);
+  const { inspected, failures } = await inspectAll(volumes);
+  const kept = keptSecrets({ handover });
+  const search = new KeySearch(context, { ...options, noOpen: true }, inspected);
+  await search.run({ kept, mayUseCard: false });
+  // Only now, because the boot goes on at once, and ends this process. What is kept already keeps its deadline.
+  for (const { ebox, secrets } of search.recovered.length > 0 ? search.gathered : []) {
+    if (handover && !kept.some(({ digest }) => digest === digestOf(ebox)))
+      keepRecovered(handover, ebox, secrets);
+  }
+  return {
+    recovered: search.recovered.map(({ volume }) => volume),
+    failures: [...failures, ...search.failures],
+  };
 }

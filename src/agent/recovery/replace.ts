@@ -1,7 +1,7 @@
 import { hasCode, KbmError } from '../../common/errors.js';
 import type { Card } from '../../protocol/schemas/cards.js';
 import { hmacSigner, type Signer } from '../../protocol/signature.js';
-import type { NodeCard } from '../card/node-card.js';
+import { identityOf, NodeCard } from '../card/node-card.js';
 import type { NodeContext, ServerContext } from '../context.js';
 import { resumeCard, setUpCard } from '../enrolment/provision.js';
 import { VolumeKeys, type WorkingKey } from '../keys/volume-keys.js';
@@ -58,6 +58,7 @@ async function obtainCard(context: NodeContext, job: Replacement): Promise<NodeC
   if (!lost) return setUpCard(context, chosen);
   await confirmIfInTouch(context, job, lost);
   const api = await context.api();
+  new NodeCard(context, identityOf(lost)).forgetPin();
   return setUpCard(context, chosen, (_card, registration) =>
     withToken(lost, job.tokens, (signer) => api.replaceCard(lost.guid, registration, { signer })),
   );

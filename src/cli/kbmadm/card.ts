@@ -3,10 +3,11 @@ import { listCards, resetCard } from '../../agent/card/inventory.js';
 import { setUpHolderCard } from '../../agent/recovery/holder.js';
 import { secretsEqual } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
+import { settingsFrom } from '../shared/node.js';
 import { printJson, printTable, tell } from '../shared/output.js';
 import { askSecret, confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
-import { type GlobalFlags, holderContext } from './context.js';
+import { type GlobalFlags, holderContext, refuseInInitramfs } from './context.js';
 import { cardJson } from './status.js';
 
 async function choosePin(): Promise<string> {
@@ -48,6 +49,7 @@ export function cardCommands(parser: Argv<GlobalFlags>): void {
         (command) =>
           command.options({ yes: yesOption, json: jsonOption }).example('$0 card reset --card 15732500', ''),
         async (flags) => {
+          refuseInInitramfs(await settingsFrom(flags));
           const changed = await resetCard(await holderContext(flags), (question) =>
             confirm(question, flags.yes),
           );
@@ -70,6 +72,7 @@ export function cardCommands(parser: Argv<GlobalFlags>): void {
             })
             .example('$0 card setup-holder --name holder-1 > holder-1.json', 'The file holds no secret'),
         async (flags) => {
+          refuseInInitramfs(await settingsFrom(flags));
           printJson({ ...(await setUpHolderCard(await holderContext(flags), choosePin)), name: flags.name });
         },
       )

@@ -3,6 +3,7 @@ import type { NodeContext } from '../../agent/context.js';
 import type { HolderContext } from '../../agent/recovery/holder.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
 import { systemClock } from '../../common/clock.js';
+import { KbmError } from '../../common/errors.js';
 import { forbidCoreDumps } from '../../common/native.js';
 import { withoutRepeats } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
@@ -34,7 +35,25 @@ export interface Node {
   volumes: (named?: readonly string[]) => Promise<Volume[]>;
 }
 
+export function refuseInInitramfs({ initramfs }: Pick<NodeSettings, 'initramfs'>): void {
+  if (!initramfs) return;
+  throw new KbmError(
+    'InInitramfs',
+    "this command does not run in the initramfs, which sees only some of the node's volumes",
+    {
+      hint: "Run it once the system is up. If the card is lost, 'kbmadm recover' lets the boot go on.",
+    },
+  );
+}
+
 export async function openNode(flags: GlobalFlags): Promise<Node> {
+  const node = await openNodeAnywhere(flags);
+  refuseInInitramfs(node.settings);
+  return node;
+}
+
+/** For commands that in the initramfs change no volume's keys, no card and no record. */
+export async function openNodeAnywhere(flags: GlobalFlags): Promise<Node> {
   const settings = await settingsFrom(flags);
   forbidCoreDumps();
   return {

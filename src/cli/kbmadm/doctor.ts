@@ -8,7 +8,7 @@ import { certificateRenewal } from '../kbmd/certificate.js';
 import { resolveVolumes } from '../shared/node.js';
 import { printJson, printTable, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
-import { type GlobalFlags, type Node, openNode } from './context.js';
+import { type GlobalFlags, type Node, openNodeAnywhere } from './context.js';
 import { findingRows, thisHost } from './findings.js';
 
 /** kbmd does not start with these wrong, and so gives no key. */
@@ -24,7 +24,7 @@ function checkRenewalSettings(settings: NodeSettings): Finding[] {
 async function examine(flags: GlobalFlags): Promise<Finding[]> {
   let node: Node;
   try {
-    node = await openNode(flags);
+    node = await openNodeAnywhere(flags);
   } catch (error) {
     if (error instanceof UsageError) throw error;
     return [about('settings').error(error), ...(await checkStartUp(undefined, [], thisHost(), false))];

@@ -9,10 +9,11 @@ import { fingerprintOf } from '../../common/crypto/fingerprint.js';
 import { UsageError } from '../../common/errors.js';
 import { runCommand } from '../../volume/runner.js';
 import { caFingerprintOption } from '../shared/ca-fingerprint.js';
+import { settingsFrom } from '../shared/node.js';
 import { print, printJson, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
-import type { GlobalFlags } from './context.js';
+import { type GlobalFlags, refuseInInitramfs } from './context.js';
 
 const DAEMON: Record<DaemonOutcome, string> = {
   started: 'kbmd has been started, and starts at each boot.',
@@ -49,6 +50,8 @@ export function joinCommand(parser: Argv<GlobalFlags>): void {
     async (argv) => {
       const file = resolve(namedSettingsFile(argv.config, process.env) ?? DEFAULT_SETTINGS_FILE);
       const more = await moreSettings(argv);
+      // The file may be missing or faulty, which is for this command to mend or report.
+      refuseInInitramfs(await settingsFrom(argv).catch(() => ({ initramfs: false })));
       const fingerprint = argv.caFingerprint;
       const caFile = fingerprint ? undefined : (await checkNodeFlags({ ca: argv.ca }, process.env)).ca;
       const [first = '', ...others] = argv.servers.flatMap((each) => each.split(','));

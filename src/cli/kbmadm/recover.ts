@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Argv } from 'yargs';
-import { recover, type RecoveryOutcome } from '../../agent/recovery/recover.js';
+import { type UnfinishedRecovery, unfinishedRecovery } from '../../agent/boot/recovered.js';
+import { recover, recoverForBoot, type RecoveryOutcome } from '../../agent/recovery/recover.js';
 import { noVolumes } from '../../agent/keys/volume-keys.js';
 import { explain, UsageError } from '../../common/errors.js';
 import { withoutRepeats } from '../../volume/same.js';
@@ -8,7 +9,7 @@ import type { Volume } from '../../volume/volume.js';
 import { printJson, tell } from '../shared/output.js';
 import { confirm } from '../shared/prompt.js';
 import { jsonOption, reportError, yesOption } from '../shared/run.js';
-import { type GlobalFlags, holderContext, type Node, openNode } from './context.js';
+import { type GlobalFlags, holderContext, type Node, openNodeAnywhere } from './context.js';
 import { failuresJson, reportFailures } from './failures.js';
 import { readHolderKey } from './holder-keys.js';
 import { InputLines } from './input-lines.js';
@@ -22,13 +23,24 @@ const wordsOption = {
   describe: "A list of 256 words, such as pivy's, to show the code in",
 } as const;
 
-function tellOutcome({ failures, card, postponed, cardInPlace, error }: RecoveryOutcome): void {
+/** What the next run of this command will need. */
+function whatItTakes(kept: UnfinishedRecovery | undefined, needsNoHolders = false): string {
+  if (!kept) return 'Until then each boot needs the holders.';
+  const holders = needsNoHolders ? 'no holders' : 'no holders for the volumes that were recovered at boot,';
+  return `That needs ${holders} for ${kept.timeLeft} more, or until the next reboot. After that, it and each boot need the holders.`;
+}
+
+function tellOutcome(outcome: RecoveryOutcome, kept: UnfinishedRecovery | undefined): void {
+  const { failures, card, postponed, cardInPlace, error, needsNoHolders } = outcome;
   reportFailures(failures);
   if (card && failures.length === 0)
     tell(`Recovery is complete. The next boot is unattended, with card ${card}.`);
+  if (card && kept)
+    tell(`The recovered keys are kept for another try: ${kept.timeLeft} more, or until the next reboot.`);
   if (cardInPlace) {
     tell(`Card ${cardInPlace} is here and needs no replacement, but ${explain(postponed)}`);
     tell("Once that is mended, check with 'kbmadm doctor' that the next boot needs nobody.");
+    if (kept) tell("Then run 'kbmadm recover' again, which erases the recovered keys from memory.");
     return;
   }
   if (error !== undefined) {
@@ -38,9 +50,30 @@ function tellOutcome({ failures, card, postponed, cardInPlace, error }: Recovery
   if (postponed !== undefined) tell(`No new card has taken over: ${explain(postponed)}`);
   if (postponed !== undefined || error !== undefined) {
     tell(
-      "Left to do: with a new card plugged in and the server up, run 'kbmadm recover' again. Until then each boot needs the holders.",
+      `Left to do: with a new card plugged in and the server up, run 'kbmadm recover' again. ${whatItTakes(kept, needsNoHolders)}`,
     );
   }
+}
+
+function tellBootOutcome(
+  { recovered, failures }: RecoveryOutcome,
+  kept: UnfinishedRecovery | undefined,
+): void {
+  reportFailures(failures);
+  if (recovered.length === 0) return;
+  if (!kept) {
+    tell('The keys were only tested. To have the boot go on, run this again without --no-open.');
+    return;
+  }
+  tell(
+    failures.length === 0
+      ? 'The boot now goes on.'
+      : 'The boot now goes on, unless it needs a volume that failed.',
+  );
+  tell(
+    `Left to do: once the system is up, plug in a new card and run 'kbmadm recover' again. ${whatItTakes(kept, true)}`,
+  );
+  tell('Only a volume with an ebox of its own, such as a file: volume, will still need its holders.');
 }
 
 /** All that a recovery can change on the volumes. */
@@ -68,7 +101,7 @@ async function volumesToRecover(node: Node, flags: RecoverFlags): Promise<Volume
 }
 
 async function runRecover(flags: RecoverFlags): Promise<void> {
-  const node = await openNode(flags);
+  const node = await openNodeAnywhere(flags);
   const volumes = await volumesToRecover(node, flags);
   if (volumes.length === 0) throw noVolumes();
   const keys = [];
@@ -82,9 +115,11 @@ async function runRecover(flags: RecoverFlags): Promise<void> {
     holderContext: (selector: string | undefined) => holderContext(flags, selector ?? ''),
     holderCards: flags['holder-card'] ?? (isVirtual ? [] : [undefined]),
   };
+  const isForBoot = node.settings.initramfs && !flags['read-only'];
   const before = await conditionOf(volumes);
+  const keptBefore = node.context.handover?.list('recovered').length;
   try {
-    const outcome = await recover(node.context, volumes, {
+    const outcome = await (isForBoot ? recoverForBoot : recover)(node.context, volumes, {
       keys,
       noOpen: !flags.open,
       readOnly: flags['read-only'],
@@ -96,10 +131,14 @@ async function runRecover(flags: RecoverFlags): Promise<void> {
         return confirm(question, flags.yes);
       },
     });
-    const changed = !isDeepStrictEqual(before, await conditionOf(volumes));
+    const kept = unfinishedRecovery(node.context);
+    const changed = isForBoot
+      ? keptBefore !== node.context.handover?.list('recovered').length
+      : !isDeepStrictEqual(before, await conditionOf(volumes));
     if (outcome.card && !changed)
       tell('The volumes were sealed to this card already, so nothing was changed');
-    tellOutcome(outcome);
+    if (isForBoot) tellBootOutcome(outcome, flags.open ? kept : undefined);
+    else tellOutcome(outcome, kept);
     if (flags.json) {
       const recovered = outcome.recovered.map(({ name }) => name);
       printJson({ changed, card: outcome.card ?? null, recovered, failures: failuresJson(outcome.failures) });

@@ -8,7 +8,7 @@ import { readText } from '../../common/files.js';
 import { print, printJson, printTable, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
 import { readTemplateFile } from '../shared/template-file.js';
-import { type GlobalFlags, openNode } from './context.js';
+import { type GlobalFlags, openNode, openNodeAnywhere } from './context.js';
 import { describeHolders } from './status.js';
 
 const MIN_TOKEN_BYTES = 16;
@@ -42,7 +42,7 @@ interface ListFlags extends GlobalFlags {
 }
 
 async function list(flags: ListFlags): Promise<void> {
-  const volumes = await (await openNode(flags)).volumes(flags.volumes);
+  const volumes = await (await openNodeAnywhere(flags)).volumes(flags.volumes);
   if (volumes.length === 0) throw noVolumes();
   const rows = [];
   for (const each of volumes) {

@@ -5,7 +5,7 @@ import { type EboxStatus, nodeStatus, type NodeStatus, type VolumeStatus } from 
 import { surveyMachine } from '../../volume/discover.js';
 import { printJson, printTable } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
-import { type GlobalFlags, openNode } from './context.js';
+import { type GlobalFlags, openNodeAnywhere } from './context.js';
 import { describeFinding, thisHost } from './findings.js';
 
 export function cardJson({ serial, firmware, guid, pinTriesLeft, state, note }: CardFacts) {
@@ -39,7 +39,8 @@ const WHY_HELD = {
   unconfirmed: "the server was restored, and has not heard what the node holds. Run 'kbmadm sync'",
 };
 
-function statusRows({ node, card, cardError, server, ahead, policy, volumes }: NodeStatus): string[][] {
+function statusRows(status: NodeStatus): string[][] {
+  const { node, card, cardError, server, ahead, policy, volumes, unfinishedRecovery } = status;
   const cardRows = card
     ? [
         ['Card', describeCard(card)],
@@ -53,6 +54,7 @@ function statusRows({ node, card, cardError, server, ahead, policy, volumes }: N
     ['Server', server],
     ...(ahead ? [['  holders', WHY_HELD[ahead]]] : []),
     ...cardRows,
+    ...(unfinishedRecovery ? [['Recovery', unfinishedRecovery.message]] : []),
     ...(volumes.length > 0 ? volumes.flatMap(volumeRows) : [['Volume', 'none']]),
   ];
 }
@@ -77,7 +79,7 @@ export function statusCommand(parser: Argv<GlobalFlags>): void {
         .option('json', jsonOption)
         .example('$0 status', ''),
     async (flags) => {
-      const node = await openNode(flags);
+      const node = await openNodeAnywhere(flags);
       const boot = { crypttab: thisHost().crypttab, isWholeNode: !flags.volumes?.length };
       const status = await nodeStatus(node.context, await node.volumes(flags.volumes), boot);
       const isSearched = boot.isWholeNode && !node.settings.volumes?.length;

@@ -6,7 +6,7 @@ import { standsInTheWay } from '../../agent/doctor/finding.js';
 import { explain, KbmError, UsageError } from '../../common/errors.js';
 import { printJson, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
-import { type GlobalFlags, openNode } from './context.js';
+import { type GlobalFlags, openNodeAnywhere } from './context.js';
 import { reportFailures } from './failures.js';
 import { describeFinding, thisHost } from './findings.js';
 
@@ -25,7 +25,7 @@ async function printKey(flags: GlobalFlags, named: string[] | undefined): Promis
       hint: 'Pipe it to the program that needs it.',
     });
   }
-  const node = await openNode(flags);
+  const node = await openNodeAnywhere(flags);
   const [volume, ...others] = await node.volumes(named);
   if (!volume || others.length > 0) throw new UsageError('--print-key takes exactly one volume');
   process.stdout.write(await fetchKey(node.context, volume));
@@ -52,7 +52,7 @@ async function withCrypttab(results: UnlockResult[]): Promise<UnlockResult[]> {
 
 async function runUnlock(flags: UnlockFlags): Promise<void> {
   if (flags['print-key']) return printKey(flags, flags.volumes);
-  const node = await openNode(flags);
+  const node = await openNodeAnywhere(flags);
   const volumes = await node.volumes(flags.volumes);
   if (volumes.length === 0) throw noVolumes();
   const tried = await unlock(node.context, volumes, { check: flags.check });

@@ -17,8 +17,9 @@ const SWEEP_MS = 2000;
 const REMINDER_MS = 3_600_000;
 
 /** Erases what is overdue, whichever process left it, and reminds the log of a recovery that is not finished. */
-function tendHandover(context: NodeContext, log: Logger): void {
-  let remindAt = 0;
+function tendHandover(context: NodeContext, log: Logger, { initramfs }: NodeSettings): void {
+  // Only the real system can finish a recovery.
+  let remindAt = initramfs ? Infinity : 0;
   function tend(): void {
     try {
       context.handover?.eraseOverdue();
@@ -57,7 +58,7 @@ export async function prepare(settings: NodeSettings, onWaiting?: OnWaiting) {
     sharesApprovals: true,
     signal,
   });
-  tendHandover(context, log);
+  tendHandover(context, log, settings);
   // Bad settings stop the daemon now. Everything after this is waited out.
   await context.api();
   await loadChainChecks();

@@ -1,10 +1,16 @@
 import { join } from 'node:path';
-import { expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { waitingForApproval } from '../../../src/agent/boot/approval.js';
 import { keepRecovered, keptSecrets, recoveredKeyOf } from '../../../src/agent/boot/recovered.js';
+import { fetchKey } from '../../../src/agent/boot/unlock.js';
+import { Approvals } from '../../../src/agent/card/approvals.js';
+import { decommission } from '../../../src/agent/enrolment/removal.js';
+import { recoverForBoot } from '../../../src/agent/recovery/recover.js';
 import { afterFile } from '../../support/cleanup.js';
 import { DAY, MINUTE, YEAR } from '../../support/clocks.js';
 import { dropKeys, handoverOf, kernelRecord, keysOf } from '../../support/keyring.js';
 import { ROOT } from '../../support/needs.js';
+import { fileVolume, intercept, newCard, startServerWithHolders, testNode } from '../../support/node.js';
 import { succeed, until } from '../../support/processes.js';
 import { scratchFolder } from '../../support/scratch.js';
 
@@ -100,4 +106,69 @@ it('gives a recovered key only to a volume that it belongs to', async () => {
   expect(await keyOf('not enrolled', undefined)).toBeUndefined();
   for (const _poll of [1, 2]) expect(await keyOf('stranger', otherEbox, { isRight: false })).toBeUndefined();
   expect(asked).toEqual(['disk', 'damaged copy', 'file', 'stranger']);
+});
+
+describe('on an enrolled node', () => {
+  let server;
+  beforeAll(async () => {
+    server = await startServerWithHolders();
+  });
+
+  async function enrolled() {
+    const [node, volume, store] = [await testNode(server), fileVolume(), newStore()];
+    await node.enroll([volume]);
+    return { node, volume, ...store };
+  }
+
+  it('the shared PIN goes when another process finds it wrong, or deletes the card', async () => {
+    const { node, volume, handover } = await enrolled();
+    const withPin = (change) => {
+      const client = intercept(node.client, 'getPin', async (real, ...args) => ({
+        ...(await real(...args)),
+        ...change,
+      }));
+      return node.context({ handover, api: async () => client });
+    };
+    const share = async () => {
+      await fetchKey(
+        waitingForApproval(withPin({ request: 'approved' }), undefined, new Approvals(handover)),
+        volume,
+      );
+      expect(handover.list('pin')).toHaveLength(1);
+    };
+    await share();
+    await expect(fetchKey(withPin({ pin: 'mistaken' }), volume)).rejects.toMatchObject({ code: 'WrongPin' });
+    expect(handover.list('pin')).toEqual([]);
+    await share();
+    await decommission(node.context({ handover }), [volume], {
+      known: async () => [],
+      confirm: async () => {},
+    });
+    expect(handover.list('pin')).toEqual([]);
+  });
+
+  it('a recovery for the boot needs a keyring, and neither card nor server; its keys stay until all is sealed', async () => {
+    const { node, volume, handover, lockFile } = await enrolled();
+    const other = fileVolume();
+    await node.enroll([other]);
+    const [key, keys] = [await node.keyOf(volume), server.holders.keys];
+    const gather = () => expect.unreachable('a holder was asked');
+    const alone = { cards: undefined, api: undefined, lock: undefined };
+    await expect(recoverForBoot(node.context(alone), [volume], { keys: [], gather })).rejects.toMatchObject({
+      code: 'NoKeyring',
+    });
+    await recoverForBoot(node.context({ ...alone, handover }), [volume], { keys, gather });
+    const kept = keysOf(lockFile);
+    const again = await recoverForBoot(node.context({ ...alone, handover }), [volume], { keys: [], gather });
+    expect([again.recovered, kept.length, keysOf(lockFile)]).toEqual([[volume], 1, kept]);
+
+    node.cards = [await newCard()];
+    const context = node.context({ handover });
+    expect(await fetchKey(context, volume)).toEqual(key);
+    await expect(fetchKey(context, other)).rejects.toMatchObject({ code: 'WrongCard' });
+    const partly = await node.recover([volume, other], [], { context });
+    expect([partly.recovered, partly.needsNoHolders, keysOf(lockFile)]).toEqual([[volume], false, kept]);
+    const whole = await node.recover([volume, other], keys, { context });
+    expect([whole.card, whole.failures, keysOf(lockFile)]).toEqual([partly.card, [], []]);
+  });
 });

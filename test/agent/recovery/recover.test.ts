@@ -53,7 +53,12 @@ describeNeeding(['cryptsetup'], 'after a card is lost', () => {
       await collector.addResponse(await responseOf(collector, server.holders, 2));
     }
     const outcome = await node.recover(volumes, [server.holders.keys[0]], { gather });
-    expect(outcome).toEqual({ recovered: volumes, failures: [], card: expect.any(String) });
+    expect(outcome).toEqual({
+      recovered: volumes,
+      failures: [],
+      needsNoHolders: false,
+      card: expect.any(String),
+    });
     expect(rounds).toEqual([volumes.slice(0, 2), volumes.slice(2)]);
     for (const volume of volumes.slice(0, 2))
       expect([await volume.accepts(await node.keyOf(volume)), await volume.accepts(oldKey)]).toEqual([
