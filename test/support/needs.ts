@@ -23,7 +23,7 @@ function whyMissing(need) {
   if (need === 'faketime') return LIBFAKETIME ? undefined : 'libfaketime is not installed';
   if (SERVICES.includes(need))
     return process.env.KBM_TEST_SERVICES ? undefined : `needs ${need}: run scripts/test`;
-  return SEARCH_PATH.some((folder) => existsSync(join(folder, need)))
+  return SEARCH_PATH.some((folder) => existsSync(resolve(folder, need)))
     ? undefined
     : `${need} is not installed`;
 }
