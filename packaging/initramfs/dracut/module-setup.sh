@@ -51,13 +51,18 @@ kbm_install_network() {
   $SYSTEMCTL -q --root "$initdir" add-wants initrd.target systemd-networkd.service
   # The hook runs the generator, with the part of the command line that only dracut knows.
   ln -sf /dev/null "$initdir$systemdsystemconfdir/systemd-network-generator.service"
-  # Unless the site asked for them, the system's own settings stay off /boot. They can hold WireGuard's keys.
+}
+
+# systemd-networkd's module copies the system's own settings, and WireGuard's keys with them.
+kbm_drop_network_settings() {
+  [[ -d $initdir/etc/systemd/network ]] || return 0
   grep -qs '^[^#]*systemd-networkd' /etc/dracut.conf /etc/dracut.conf.d/*.conf ||
-    rm -rf "$initdir"/etc/systemd/network/*.net{work,dev}*
+    find "$initdir/etc/systemd/network" -mindepth 1 -maxdepth 1 ! -name '*.link' ! -name '*.link.d' -exec rm -r {} +
 }
 
 install() {
   local unit
+  kbm_drop_network_settings
   add_kbm "$initdir" || return 0
   inst_multiple cat grep ip mkdir rm sed sleep
   for unit in kbmd-initramfs.service kbm-recover.service; do
