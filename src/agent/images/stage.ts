@@ -81,7 +81,13 @@ async function settingsAtBoot(machine: Machine) {
   const env = unitEnvironment(await unitValues('kbmd.service', machine.run).catch(() => () => []));
   const file = env.KBM_CONFIG || machine.path(DEFAULT_SETTINGS_FILE);
   const isAbsent = !env.KBM_CONFIG && !machine.has(DEFAULT_SETTINGS_FILE);
-  const { url = [], ca, card, cnUuid } = await loadNodeSettings(isAbsent ? undefined : file, env, {});
+  const {
+    url = [],
+    ca,
+    card,
+    cnUuid,
+    lockFile,
+  } = await loadNodeSettings(isAbsent ? undefined : file, env, {});
   if (url.length === 0)
     throw new KbmError('NoServer', `${file} names no server, so an image would have none`, {
       hint: "Run 'kbmadm join URL', since flags and variables do not reach the initramfs.",
@@ -90,7 +96,8 @@ async function settingsAtBoot(machine: Machine) {
     throw new KbmError('VirtualCard', `${file} names a virtual card, whose file no image may hold`, {
       hint: 'An image is not encrypted. Use a real card for the volumes that open in the initramfs.',
     });
-  return { url, ca, card, cnUuid };
+  // What is handed over the switch of root goes by the lock file's path.
+  return { url, ca, card, cnUuid, lockFile };
 }
 
 /** Throws if an image with these settings could open nothing. It needs no card and no server. */
