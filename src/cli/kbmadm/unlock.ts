@@ -6,7 +6,7 @@ import { standsInTheWay } from '../../agent/doctor/finding.js';
 import { explain, KbmError, UsageError } from '../../common/errors.js';
 import { printJson, tell } from '../shared/output.js';
 import { jsonOption } from '../shared/run.js';
-import { type GlobalFlags, openNodeAnywhere } from './context.js';
+import { type GlobalFlags, openNode, openNodeAnywhere } from './context.js';
 import { reportFailures } from './failures.js';
 import { describeFinding, thisHost } from './findings.js';
 
@@ -52,7 +52,8 @@ async function withCrypttab(results: UnlockResult[]): Promise<UnlockResult[]> {
 
 async function runUnlock(flags: UnlockFlags): Promise<void> {
   if (flags['print-key']) return printKey(flags, flags.volumes);
-  const node = await openNodeAnywhere(flags);
+  // In an initramfs the prompt would stay up and hold the boot, though its volume was open.
+  const node = await (flags.check ? openNodeAnywhere : openNode)(flags);
   const volumes = await node.volumes(flags.volumes);
   if (volumes.length === 0) throw noVolumes();
   const tried = await unlock(node.context, volumes, { check: flags.check });
