@@ -1,5 +1,4 @@
 import type { OnWaiting } from '../../agent/boot/approval.js';
-import { Crypttab, KEY_SOCKET } from '../../agent/boot/crypttab.js';
 import { unfinishedRecovery } from '../../agent/boot/recovered.js';
 import type { NodeContext } from '../../agent/context.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
@@ -9,7 +8,6 @@ import { createLogger, type Logger } from '../../common/log.js';
 import { forbidCoreDumps, notifyServiceManager } from '../../common/native.js';
 import { warnOfSwap } from '../../common/swap.js';
 import { printable } from '../../common/text.js';
-import type { Volume } from '../../volume/volume.js';
 import { onHangup } from '../shared/hangup.js';
 import { nodeContextFrom } from '../shared/node.js';
 
@@ -62,18 +60,5 @@ export async function prepare(settings: NodeSettings, onWaiting?: OnWaiting) {
   // Bad settings stop the daemon now. Everything after this is waited out.
   await context.api();
   await loadChainChecks();
-  const crypttab = new Crypttab();
-  const warned = new Set<string>();
-
-  async function isOursToOpen(volume: Volume): Promise<boolean> {
-    const entry = await crypttab.entryFor(volume);
-    if (entry && entry.keyFile !== KEY_SOCKET && !warned.has(entry.name)) {
-      warned.add(entry.name);
-      const advice = `the card will not open it at boot: give "${entry.name}" the key file ${KEY_SOCKET} in ${crypttab.path}`;
-      log.warn({ volume: volume.name }, advice);
-    }
-    return entry === undefined;
-  }
-
-  return { log, context: { ...context, signal }, crypttab, isOursToOpen };
+  return { log, context: { ...context, signal } };
 }
