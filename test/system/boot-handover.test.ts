@@ -105,7 +105,7 @@ describeNeeding(NEEDS, 'the processes of one boot', () => {
     expect(await node.run('kbmd --once --boot-timeout 0.2s')).toMatchObject(refused(WAITING));
   });
 
-  it.each(['sync', 'card reset --yes', 'join https://127.0.0.1:1'])(
+  it.each(['unlock', 'sync', 'card reset --yes', 'join https://127.0.0.1:1'])(
     'refuse kbmadm %s in the initramfs',
     async (command) => {
       expect(await inImage(`kbmadm ${command}`)).toMatchObject(refused(/does not run in the initramfs/));

@@ -44,7 +44,13 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
       node.path('both.pem'),
       `-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----\n${certificate}`,
     );
-    configure({ url: URL, ca: 'both.pem', card: '15890263', volumes: ['/dev/sdb'] });
+    configure({
+      url: URL,
+      ca: 'both.pem',
+      card: '15890263',
+      volumes: ['/dev/sdb'],
+      lockFile: '/run/own.lock',
+    });
     const image = scratchFolder();
     await node.succeed(['kbmadm', 'initramfs', 'stage', image], {
       env: { KBMAPI_URL: 'https://other.invalid' },
@@ -54,6 +60,7 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
       url: [URL],
       ca: '/etc/kbm/ca.pem',
       card: '15890263',
+      lockFile: '/run/own.lock',
       initramfs: true,
     });
     expect(read('ca.pem').trim()).toBe(certificate.trim());

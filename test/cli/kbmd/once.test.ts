@@ -28,6 +28,17 @@ describeNeeding(['cryptsetup'], 'kbmd --once with nothing to open', () => {
     expect(await briefly()).toMatchObject({ code: 0 });
   });
 
+  it("advises the socket for a data volume's line, and never for one that opens in the initramfs", async () => {
+    writeFileSync(node.path('crypttab'), `data ${disk} none luks\n`);
+    expect((await briefly('--volume', disk)).stderr).toContain('/run/kbm/key.sock');
+    writeFileSync(node.path('crypttab'), `root ${disk} none luks,initramfs,x-initrd.attach\n`);
+    expect(await briefly('--volume', disk)).toMatchObject({
+      code: 0,
+      stderr: expect.not.stringContaining('key.sock'),
+    });
+    writeFileSync(node.path('crypttab'), `data ${disk} /run/kbm/key.sock\n`);
+  });
+
   it('fails while no pool is imported, names a replica, and opens a pool that comes late', async () => {
     await node.succeed('kbmadm create-zpool -- tank /dev/null');
     zfs.zpool('create bak /dev/zero');
