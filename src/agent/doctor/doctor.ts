@@ -6,7 +6,8 @@ import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, KEY_SOCKET, luksDevice } from '../boot/crypttab.js';
 import type { NodeContext } from '../context.js';
 import type { NodeSettings } from '../host/settings.js';
-import type { Machine } from '../images/machine.js';
+import { withEarlyVolumes } from '../images/early.js';
+import { type Machine, MARKER } from '../images/machine.js';
 import { noVolumes } from '../keys/volume-keys.js';
 import { checkCard, checkPolicy } from './card.js';
 import { checkCrypttab } from './crypttab.js';
@@ -69,9 +70,16 @@ async function readable(volumes: Volume[]): Promise<Volume[]> {
   return volumes.filter((_, index) => states[index]?.status === 'fulfilled');
 }
 
-/** The volumes that the boot will open: those `listed` in the settings or else those found, and crypttab's. */
-async function findVolumes(listed: Volume[], { crypttab, run }: Host) {
+/** The volumes that the boot will open: the settings' and the images', or else those found, and crypttab's. */
+async function findVolumes(inSettings: Volume[], { crypttab, run, machine }: Host) {
   const notes: Finding[] = [];
+  const listed =
+    inSettings.length > 0 && machine.has(MARKER)
+      ? await withEarlyVolumes(inSettings, crypttab, machine).catch((error: unknown) => {
+          notes.push(about('volume').error(error));
+          return inSettings;
+        })
+      : inSettings;
   const found = await surveyMachine(run).catch((error: unknown) => {
     const finding = about('volume').error(error);
     notes.push(listed.length > 0 ? asWarning(finding) : finding);

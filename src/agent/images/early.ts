@@ -1,5 +1,6 @@
 import { LUKS_TYPE, listBlockDevices } from '../../volume/luks/block-devices.js';
 import { type CrypttabEntry, devicePathOf, readCrypttab } from '../../volume/luks/crypttab.js';
+import { discoverLuks } from '../../volume/luks/discover.js';
 import { systemOf } from '../../volume/luks/system.js';
 import { resolveVolume } from '../../volume/resolve.js';
 import { withoutRepeats } from '../../volume/same.js';
@@ -48,6 +49,21 @@ export async function earlyVolumes(
     early.push({ volume, entry, ...state });
   }
   return early;
+}
+
+/** The `listed` volumes and the enrolled early ones, since a root that misses a new card or holder is lost. */
+export async function withEarlyVolumes(
+  listed: Volume[],
+  crypttab: Crypttab,
+  machine: Machine,
+): Promise<Volume[]> {
+  // The search tells a volume from its copies, and knows ours even when it is too damaged to be read.
+  const { volumes, copies } = await discoverLuks(machine.run, { crypttab: crypttab.path });
+  const ours = (await earlyVolumes(crypttab, machine, volumes)).filter(
+    ({ volume, isEnrolled }) =>
+      volumes.includes(volume) || (isEnrolled && !copies.some(({ name }) => name === volume.name)),
+  );
+  return withoutRepeats([...listed, ...ours.map(({ volume }) => volume)]);
 }
 
 export const hasPassphrase = async (volume: Volume) =>

@@ -4,9 +4,9 @@ import { provision } from '../../agent/enrolment/provision.js';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { resolveVolume } from '../../volume/resolve.js';
+import { isSameVolume } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import { createPool, poolNameOf } from '../../volume/zfs/pool.js';
-import { resolveVolumes } from '../shared/node.js';
 import { print, printJson, tell } from '../shared/output.js';
 import { askSecretBytes, confirm } from '../shared/prompt.js';
 import { jsonOption, yesOption } from '../shared/run.js';
@@ -27,10 +27,12 @@ async function askPassphraseOf(volume: Volume): Promise<Buffer | undefined> {
 }
 
 /** kbmd would not rotate it, and its recovery token would expire. */
-function warnIfUnlisted({ settings }: Node, enrolled: Volume[]): void {
-  const listed = resolveVolumes(settings.volumes ?? []).map(({ name }) => name);
-  for (const { name, canChangeKey } of enrolled) {
-    const isFound = listed.length > 0 ? listed.includes(name) : canChangeKey;
+async function warnIfUnlisted(node: Node, enrolled: Volume[]): Promise<void> {
+  const listed = node.settings.volumes?.length ? await enrolledVolumes(node) : undefined;
+  for (const volume of enrolled) {
+    const { name, canChangeKey } = volume;
+    const matches = listed && (await Promise.all(listed.map((each) => isSameVolume(each, volume))));
+    const isFound = matches?.includes(true) ?? canChangeKey;
     if (!isFound) tell(`Add ${name} to "volumes" in kbmd's settings, so that it follows changes of holders.`);
   }
 }
@@ -50,7 +52,7 @@ async function createZpool(
   const node = await openNode(flags);
   const others = await enrolledVolumes(node);
   const done = await enrollNew(node.context, pool, (sealed) => createPool(args, sealed), others);
-  warnIfUnlisted(node, [pool]);
+  await warnIfUnlisted(node, [pool]);
   const left = await tellWhatIsLeft(node, [pool]);
   if (flags.json) printJson({ ...done, volumes: [pool.name], left });
 }
@@ -112,8 +114,8 @@ export function enrollCommands(parser: Argv<GlobalFlags>): void {
         others: await enrolledVolumes(node),
         finish: line && (() => writeLine(line)),
       });
-      warnIfUnlisted(node, volumes);
-      const images = await updateImagesFor(node, volumes);
+      // Once the images hold kbm, the volumes that they open need no listing.
+      const images = await updateImagesFor(node, volumes).finally(() => warnIfUnlisted(node, volumes));
       const left = await tellWhatIsLeft(node, volumes, images.left);
       const changed = done.changed || images.changed;
       if (flags.json) printJson({ ...done, changed, volumes: volumes.map(({ name }) => name), left });

@@ -7,6 +7,7 @@ import type { NodeContext } from '../../agent/context.js';
 import { defaultLockFile, fileLock } from '../../agent/host/lock.js';
 import { DEFAULT_SETTINGS_FILE, loadNodeSettings, type NodeSettings } from '../../agent/host/settings.js';
 import { readSystemUuid } from '../../agent/host/system-uuid.js';
+import { Machine, MARKER } from '../../agent/images/machine.js';
 import type { KbmapiClient } from '../../client/client.js';
 import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { systemClock } from '../../common/clock.js';
@@ -15,6 +16,7 @@ import { pcscSource } from '../../piv/pcsc.js';
 import type { CardSource } from '../../piv/transport.js';
 import { discoverVolumes } from '../../volume/discover.js';
 import { resolveVolume } from '../../volume/resolve.js';
+import { runCommand } from '../../volume/runner.js';
 import { withoutRepeats } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import { tell } from './output.js';
@@ -111,7 +113,12 @@ export async function nodeContextFrom(
 
 export const resolveVolumes = (names: readonly string[]) => names.map((name) => resolveVolume(name));
 
-/** The volumes in the settings, or else those on this machine that have an ebox. */
-export async function nodeVolumes({ volumes }: NodeSettings): Promise<Volume[]> {
-  return volumes?.length ? withoutRepeats(resolveVolumes(volumes)) : discoverVolumes();
+/** The volumes in the settings and those that kbm opens in the initramfs, or else those on this machine that have an ebox. */
+export async function nodeVolumes({ volumes }: NodeSettings, root = '/'): Promise<Volume[]> {
+  if (!volumes?.length) return discoverVolumes();
+  const [listed, machine] = [resolveVolumes(volumes), new Machine(root, runCommand)];
+  if (!machine.has(MARKER)) return withoutRepeats(listed);
+  const { Crypttab } = await import('../../agent/boot/crypttab.js');
+  const { withEarlyVolumes } = await import('../../agent/images/early.js');
+  return withEarlyVolumes(listed, new Crypttab(), machine);
 }
