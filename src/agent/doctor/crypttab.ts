@@ -51,7 +51,7 @@ export async function willPrompt(entry: CrypttabEntry): Promise<boolean> {
 
 /** In the initramfs kbm answers the passphrase prompt, so a line must lead to one. `line` names it. */
 function checkEarlyLine(entry: CrypttabEntry, line: string, { ok, failed }: ReturnType<typeof about>) {
-  const rebuild = "Then run 'kbmadm initramfs update --force'.";
+  const rebuild = "Then run 'kbmadm initramfs update'.";
   const found: Finding[] = [];
   if (entry.keyFile !== undefined)
     found.push(
@@ -241,13 +241,25 @@ class Review {
     ];
   }
 
-  noLine({ name }: Volume, kbmdOpens: boolean): Finding {
+  async noLine(volume: Volume, kbmdOpens: boolean): Promise<Finding[]> {
+    const { name } = volume;
     const { warning, failed } = about('crypttab', name);
     const fix = `Run 'kbmadm enroll ${name} --crypttab NAME', which writes the line and keeps the data.`;
     const absent = `${this.crypttab.path} has no line for it`;
-    return kbmdOpens
-      ? warning('NoLine', `${absent}, so it opens only once kbmd finds it, as luks-UUID`, fix)
-      : failed('NoLine', `${absent}, and "open" is off`, fix);
+    if (!(await this.crypttab.isOpenedEarly(luksDevice(volume) ?? '', undefined)))
+      return [
+        kbmdOpens
+          ? warning('NoLine', `${absent}, so it opens only once kbmd finds it, as luks-UUID`, fix)
+          : failed('NoLine', `${absent}, and "open" is off`, fix),
+      ];
+    if (!(await this.crypttab.isNeededEarly())) return [];
+    return [
+      failed(
+        'NoEarlyLine',
+        `${this.crypttab.path} has no line for ${name}, so an image from initramfs-tools will not open it`,
+        "Add or correct the line 'NAME UUID=... none luks', with the volume's UUID and the name that it is open under, as 'lsblk --fs' shows them. Then run 'kbmadm initramfs update'.",
+      ),
+    ];
   }
 }
 
@@ -269,11 +281,8 @@ export async function checkCrypttab(
       if (entry) {
         reviewed.add(entry.name);
         found.push(...(await review.line(entry, volume)));
-      } else if (
-        (await volume.inspect().catch(() => undefined))?.contents === 'encrypted' &&
-        !(await crypttab.isOpenedEarly(luksDevice(volume) ?? '', undefined))
-      )
-        found.push(review.noLine(volume, kbmdOpens));
+      } else if ((await volume.inspect().catch(() => undefined))?.contents === 'encrypted')
+        found.push(...(await review.noLine(volume, kbmdOpens)));
     }
     for (const entry of isWholeNode ? entries : [])
       if (!reviewed.has(entry.name)) found.push(...(await review.otherLine(entry)));

@@ -2,7 +2,7 @@
 import { hasCode } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
 import { type Crypttab, luksDevice } from '../boot/crypttab.js';
-import { Contents, installedKernels } from '../images/contents.js';
+import { type Contents, installedKernels, readImages } from '../images/contents.js';
 import { type EarlyVolume, earlyVolumes } from '../images/early.js';
 import { DRACUT, findGenerator, type Generator, requireHook } from '../images/generators.js';
 import { type Machine, MARKER } from '../images/machine.js';
@@ -21,22 +21,29 @@ export interface Standard {
   generator: Generator;
   staging: Staging;
   route: Route | undefined;
+  /** Whether an image opens only the volumes in its own crypttab. */
+  needsLines: boolean;
 }
 
 /** Throws if no image with kbm can be built. */
-export async function standardOf(machine: Machine): Promise<Standard> {
+export async function standardOf(machine: Machine, crypttab: Crypttab): Promise<Standard> {
   const generator = await findGenerator(machine);
   requireHook(machine, generator);
-  const staging = await planStaging(machine);
-  return { machine, generator, staging, route: await findRoute(machine, staging.servers) };
+  const staging = await planStaging(machine, crypttab);
+  const route = await findRoute(machine, staging.servers);
+  return { machine, generator, staging, route, needsLines: await crypttab.isNeededEarly() };
 }
 
+export const opensNothing = ({ needsLines }: Standard, { volumeLists }: Contents) =>
+  needsLines && !volumeLists.includes('/cryptroot/crypttab');
+
 export async function checkImage(
-  { machine, generator, staging, route }: Standard,
+  standard: Standard,
   image: string,
   kernel: string,
   contents: Contents,
 ): Promise<Finding[]> {
+  const { machine, generator, staging, route } = standard;
   const { ok, failed } = about('initramfs', image);
   if (!contents.hasKbm)
     return [failed('NoKbm', 'it does not hold kbm, and will ask for a passphrase', UPDATE)];
@@ -47,6 +54,14 @@ export async function checkImage(
   if (missing.length > 0)
     found.push(
       failed('ImageIncomplete', `it lacks ${missing.join(', ')}`, `Install what is missing. ${UPDATE}`),
+    );
+  if (opensNothing(standard, contents))
+    found.push(
+      failed(
+        'EmptyCrypttab',
+        'its crypttab is empty, so it opens no volume',
+        `Give each volume that opens in the initramfs a line in /etc/crypttab. ${UPDATE}`,
+      ),
     );
   const drivers = await contents.drivers(machine, kernel);
   const lacking = (what: string, name: string) =>
@@ -117,28 +132,15 @@ export async function checkUnenrolled(early: EarlyVolume[]): Promise<Finding[]> 
   return found;
 }
 
-async function checkImages(machine: Machine): Promise<Finding[]> {
-  const standard = await standardOf(machine);
+async function checkImages(machine: Machine, crypttab: Crypttab): Promise<Finding[]> {
+  const standard = await standardOf(machine, crypttab);
   const found: Finding[] = [];
-  for (const { version, image } of await installedKernels(machine)) {
-    if (!image) continue;
-    const { unchecked, error } = about('initramfs', image);
-    try {
-      found.push(
-        ...(await checkImage(
-          standard,
-          image,
-          version,
-          await Contents.of(image, machine, standard.generator),
-        )),
-      );
-    } catch (cause) {
-      found.push(
-        hasCode(cause, 'FileAccess')
-          ? unchecked(cause.code, cause.message, 'Run the command as root.')
-          : error(cause),
-      );
-    }
+  for (const { path, kernel, contents, error } of await readImages(machine, standard.generator)) {
+    const finding = about('initramfs', path);
+    if (contents) found.push(...(await checkImage(standard, path, kernel, contents)));
+    else if (hasCode(error, 'FileAccess'))
+      found.push(finding.unchecked(error.code, error.message, 'Run the command as root.'));
+    else found.push(finding.error(error));
   }
   if (!machine.has(MARKER) && !found.some(({ code }) => code === 'NoKbm'))
     found.push(
@@ -155,7 +157,7 @@ export async function checkInitramfs(
 ): Promise<Finding[]> {
   const early = await earlyVolumes(crypttab, machine, volumes);
   const images = early.some(({ isEnrolled }) => isEnrolled)
-    ? await checkImages(machine).catch((error: unknown) => [about('initramfs').error(error)])
+    ? await checkImages(machine, crypttab).catch((error: unknown) => [about('initramfs').error(error)])
     : [];
   return [...images, ...(await checkUnenrolled(early))];
 }

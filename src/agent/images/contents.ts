@@ -108,3 +108,24 @@ export class Contents {
     return [...this.#files.map(({ path }) => path), ...builtIn].flatMap(moduleName);
   }
 }
+
+export interface Image {
+  path: string;
+  kernel: string;
+  /** Undefined if it cannot be listed, and then `error` says why. */
+  contents?: Contents;
+  error?: unknown;
+}
+
+export async function readImages(machine: Machine, generator: Generator): Promise<Image[]> {
+  const images: Image[] = [];
+  for (const { version: kernel, image: path } of await installedKernels(machine)) {
+    if (!path) continue;
+    const listing = await Contents.of(path, machine, generator).then(
+      (contents) => ({ contents }),
+      (error: unknown) => ({ error }),
+    );
+    images.push({ path, kernel, ...listing });
+  }
+  return images;
+}

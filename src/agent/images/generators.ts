@@ -11,6 +11,10 @@ export interface Generator {
   settings: { file: string; folder: string; names: RegExp };
   /** Matches a setting that decides the image's network, and gives its name and value. */
   networkSetting: RegExp;
+  /** The options with which a line of crypttab asks to be in the image. */
+  earlyOptions: string[];
+  /** It opens whatever these mount points lie on. */
+  earlyMounts: RegExp;
   build(image: string, kernel: string): Command;
   /** Lists an image as `cpio --verbose` does. */
   list(image: string): Command;
@@ -29,6 +33,8 @@ export const INITRAMFS_TOOLS: Generator = {
     names: /^(?!.*\.dpkg-)[a-z0-9][\w.-]*$/i,
   },
   networkSetting: /^[ \t]*(?:export +)?(IP|DEVICE|VLAN)=("[^"]*"|'[^']*'|\S*)/gm,
+  earlyOptions: ['initramfs'],
+  earlyMounts: /^\/(usr)?$/,
   // update-initramfs runs the same, but replaces the image before it is checked or on the disk.
   build: (image, kernel) => ({ program: 'mkinitramfs', args: ['-o', image, kernel] }),
   list: (image) => ({ program: 'lsinitramfs', args: ['-l', image] }),
@@ -44,6 +50,8 @@ export const DRACUT: Generator = {
   hook: '/usr/lib/dracut/modules.d/90kbm/module-setup.sh',
   settings: { file: '/etc/dracut.conf', folder: '/etc/dracut.conf.d', names: /\.conf$/ },
   networkSetting: /^[ \t]*(kernel_cmdline\+?)=("[^"]*"|'[^']*'|\S*)/gm,
+  earlyOptions: ['force', 'x-initrd.attach'],
+  earlyMounts: /^\/(etc|usr|(usr\/)?(s?bin|lib|lib64)|boot(\/efi|\/zipl)?)?$/,
   build: (image, kernel) => ({ program: 'dracut', args: ['--quiet', '--force', '--no-uefi', image, kernel] }),
   list: (image) => ({ program: 'lsinitrd', args: [image] }),
   needs: {

@@ -7,9 +7,11 @@ import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { KbmError, UsageError } from '../../common/errors.js';
 import { fileError } from '../../common/files.js';
 import { networkMatcher } from '../../common/networks.js';
+import type { Crypttab } from '../boot/crypttab.js';
 import { unitEnvironment, unitValues } from '../doctor/units.js';
 import { DEFAULT_SETTINGS_FILE, loadNodeSettings } from '../host/settings.js';
-import { GENERATORS, networkWords } from './generators.js';
+import { earlyVolumes } from './early.js';
+import { networkWords } from './generators.js';
 import type { Machine } from './machine.js';
 
 /** Holds an empty file NAME-DIGEST for each ingredient, so that a listing shows what is stale. */
@@ -22,6 +24,7 @@ export const INGREDIENTS = {
   hosts: "the servers' lines in /etc/hosts",
   kbm: 'kbm',
   network: 'the network settings',
+  crypttab: "the early volumes' lines in crypttab",
 };
 
 export type Ingredient = keyof typeof INGREDIENTS;
@@ -101,7 +104,7 @@ async function settingsAtBoot(machine: Machine) {
 }
 
 /** Throws if an image with these settings could open nothing. It needs no card and no server. */
-export async function planStaging(machine: Machine): Promise<Staging> {
+export async function planStaging(machine: Machine, crypttab: Crypttab): Promise<Staging> {
   const { url, ca: caFile, ...others } = await settingsAtBoot(machine);
   const { parseOrigin } = await import('../../client/endpoint.js');
   const lines = (await machine.text('/etc/hosts'))
@@ -123,7 +126,12 @@ export async function planStaging(machine: Machine): Promise<Staging> {
   // The file may hold a private key beside the certificates.
   const ca = caFile && (await readCertificates(caFile)).join('');
   const hosts = [...new Set(servers.flatMap(({ host }) => linesOf(host)))].map((fields) => fields.join(' '));
-  const network = await Promise.all(GENERATORS.map((generator) => networkWords(machine, generator)));
+  const generator = await crypttab.generator();
+  const network = generator && (await networkWords(machine, generator));
+  // Sorted, since the order of the disks can change from boot to boot.
+  const early = (await earlyVolumes(crypttab, machine))
+    .flatMap(({ entry }) => (entry ? JSON.stringify(entry) : []))
+    .sort();
   return {
     servers,
     settings: { url, ca: ca && '/etc/kbm/ca.pem', ...others, initramfs: true },
@@ -136,13 +144,14 @@ export async function planStaging(machine: Machine): Promise<Staging> {
       hosts: digestOf(hosts),
       kbm: digestOf(await hashOfBuild(machine)),
       network: digestOf(network),
+      crypttab: digestOf(early),
     },
   };
 }
 
 /** Writes into the folder from which a generator is about to make an image. */
-export async function stage(machine: Machine, destination: string): Promise<void> {
-  const { settings, ca, hosts, digests } = await planStaging(machine);
+export async function stage(machine: Machine, crypttab: Crypttab, destination: string): Promise<void> {
+  const { settings, ca, hosts, digests } = await planStaging(machine, crypttab);
   const { O_WRONLY, O_CREAT, O_NOFOLLOW, O_TRUNC, O_APPEND } = constants;
   // A link that another hook made may lead to the running system's own file.
   const write = (path: string, text: string, how = O_TRUNC) =>

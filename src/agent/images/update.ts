@@ -3,13 +3,14 @@ import { access, constants, mkdir, open, rename, rm, stat, statfs } from 'node:f
 import { dirname } from 'node:path';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { fileError, syncDirectory, writeDurably } from '../../common/files.js';
+import { readCrypttab } from '../../volume/luks/crypttab.js';
 import { commandFailure } from '../../volume/runner.js';
 import { type Crypttab, KEY_SOCKET } from '../boot/crypttab.js';
 import type { NodeLock } from '../context.js';
 import { checkCrypttab } from '../doctor/crypttab.js';
 import { type Finding, standsInTheWay } from '../doctor/finding.js';
-import { checkAroundImages, checkImage, standardOf } from '../doctor/initramfs.js';
-import { Contents, installedKernels } from './contents.js';
+import { checkAroundImages, checkImage, opensNothing, standardOf } from '../doctor/initramfs.js';
+import { Contents, type Image, readImages } from './contents.js';
 import { type EarlyVolume, hasPassphrase } from './early.js';
 import { findGenerator, type Generator, INITRAMFS_TOOLS } from './generators.js';
 import { type Machine, MARKER } from './machine.js';
@@ -20,8 +21,6 @@ const GROWTH = 45 * MB;
 const DRAFT = '/boot/kbm-draft.tmp';
 /** Where Debian's boot loaders ask to hear of a new image, which some must copy. */
 const AFTER_UPDATE = '/etc/initramfs/post-update.d';
-/** initramfs-tools only warns as it builds an image that cannot open the root. */
-const LEFT_OUT = /^cryptsetup: WARNING: (target .* not found|Skipping root target)/m;
 
 export interface ImageWork {
   crypttab: Crypttab;
@@ -37,24 +36,35 @@ export interface ImageOutcome {
   rebuilt: string[];
 }
 
-interface Image {
-  path: string;
-  kernel: string;
-  /** Undefined if it is damaged. */
-  contents: Contents | undefined;
+/** A damaged image is one to rebuild. */
+async function rebuildableImages(machine: Machine, generator: Generator): Promise<Image[]> {
+  const images = await readImages(machine, generator);
+  const unread = images.find(({ contents, error }) => !contents && !hasCode(error, 'ProgramFailed'));
+  if (unread) throw unread.error;
+  return images;
 }
 
-async function readImages(machine: Machine, generator: Generator): Promise<Image[]> {
-  const images: Image[] = [];
-  for (const { version: kernel, image: path } of await installedKernels(machine)) {
-    if (!path) continue;
-    const contents = await Contents.of(path, machine, generator).catch((error: unknown) => {
-      if (!hasCode(error, 'ProgramFailed')) throw error;
-      return undefined;
-    });
-    images.push({ path, kernel, contents });
-  }
-  return images;
+/** Debian's cryptroot hook exits with 0 even as it builds an image that cannot open the root. */
+async function lostVolume(
+  { crypttab, machine }: ImageWork,
+  early: EarlyVolume[],
+  stderr: string,
+): Promise<string | undefined> {
+  const [lines, needsLines] = [await readCrypttab(crypttab.path), await crypttab.isNeededEarly()];
+  // It folds long messages.
+  const messages = stderr.replaceAll('\n    ', '').match(/(?<=^cryptsetup: ).*/gm) ?? [];
+  return messages.find((message) => {
+    // It says the same of a stale resume=, which the boot outlives.
+    const device = /^ERROR: Couldn't resolve device (.*)/.exec(message)?.[1];
+    if (device) return lines.some((line) => line.device === device);
+    // It says the same of a volume that is only closed, and keeps its line.
+    const name = /^ERROR: (.*): Source mismatch/.exec(message)?.[1];
+    if (name) return machine.has(`/dev/mapper/${name}`);
+    if (message.startsWith("WARNING: Couldn't determine root device"))
+      return needsLines && !early.every(({ entry }) => entry?.options.includes('initramfs'));
+    if (/^WARNING: target .* not found/.test(message)) return needsLines;
+    return /^(ERROR:|WARNING: Skipping (root )?target)/.test(message);
+  });
 }
 
 async function requireSoundLines({ crypttab }: ImageWork, early: EarlyVolume[]): Promise<void> {
@@ -88,11 +98,13 @@ async function requireRoom(machine: Machine, images: Image[]): Promise<void> {
 
 /** Builds beside the image, and replaces it only if `faultOf` finds nothing and it opens the volumes as before. */
 async function rebuild(
-  { machine, progress }: ImageWork,
+  work: ImageWork,
+  early: EarlyVolume[],
   generator: Generator,
   { path, kernel, contents: old }: Image,
   faultOf: (contents: Contents) => string | undefined,
 ): Promise<Contents> {
+  const { machine, progress } = work;
   const draft = machine.path(DRAFT);
   const hint = `${path} is as it was. Install what is missing, or mend crypttab or the settings of ${generator.name}.`;
   progress(`Rebuilding ${path} with ${generator.name}, which can take minutes`);
@@ -104,8 +116,9 @@ async function rebuild(
       throw commandFailure(`rebuild ${path}`, { ...result, stderr: said.slice(-3).join('\n') }, hint);
     const contents = await Contents.of(DRAFT, machine, generator);
     const lost = old?.volumeLists.filter((list) => !contents.volumeLists.includes(list)) ?? [];
+    const complaint = await lostVolume(work, early, result.stderr);
     const fault =
-      (LEFT_OUT.test(result.stderr) ? 'leaves out a volume, for the reason above' : undefined) ??
+      (complaint && `leaves out a volume (${complaint})`) ??
       (lost.length > 0
         ? `lacks the ${lost.join(', ')} of the old one, and so might not open the root`
         : undefined) ??
@@ -157,11 +170,11 @@ export function updateImages(
       throw new KbmError('NoEarlyVolume', 'no volume that is opened in the initramfs is enrolled', {
         hint: "As root, run 'kbmadm enroll DEVICE' on the LUKS2 volume of the root file system. That rebuilds the images too.",
       });
-    const standard = await standardOf(machine);
+    const standard = await standardOf(machine, work.crypttab);
     const { generator, staging } = standard;
     await requireSoundLines(work, early);
     const outdated: Image[] = [];
-    for (const image of await readImages(machine, generator)) {
+    for (const image of await rebuildableImages(machine, generator)) {
       const found = image.contents && (await checkImage(standard, image.path, image.kernel, image.contents));
       if (force || !found || found.some(standsInTheWay)) outdated.push(image);
       else work.progress(`${image.path} is up to date`);
@@ -175,9 +188,10 @@ export function updateImages(
     const found: Finding[] = [];
     const faultOf = (contents: Contents) =>
       lacking(contents.missing(generator)) ??
+      (opensNothing(standard, contents) ? 'has an empty crypttab, and so would open no volume' : undefined) ??
       (contents.stale(staging).length > 0 ? 'does not have the current settings' : undefined);
     for (const image of outdated) {
-      const contents = await rebuild(work, generator, image, faultOf).catch(async (error: unknown) => {
+      const contents = await rebuild(work, early, generator, image, faultOf).catch(async (error: unknown) => {
         // Or the next upgrade of a kernel would meet the same fault, with nothing to check its image.
         if (isNew && image === outdated[0]) await setMarker(machine, false);
         throw error;
@@ -201,7 +215,9 @@ export function removeFromImages(
       if (machine.has(MARKER) || !hasCode(error, 'NoGenerator')) throw error;
     });
     if (!generator) return { changed: false, rebuilt: [] };
-    const images = (await readImages(machine, generator)).filter(({ contents }) => contents?.hasKbm ?? true);
+    const images = (await rebuildableImages(machine, generator)).filter(
+      ({ contents }) => contents?.hasKbm ?? true,
+    );
     if (images.length === 0 && !machine.has(MARKER)) return { changed: false, rebuilt: [] };
     for (const { volume } of early.filter(({ isEnrolled, error }) => isEnrolled || error))
       if (!(await hasPassphrase(volume)))
@@ -220,7 +236,7 @@ export function removeFromImages(
         ? 'still holds kbm'
         : lacking(early.length > 0 ? contents.lacks(generator.needs.prompt) : []);
     for (const image of images) {
-      await rebuild(work, generator, image, faultOf);
+      await rebuild(work, early, generator, image, faultOf);
       await tellBootLoader(machine, image);
     }
     return { changed: true, rebuilt: images.map(({ path }) => path) };

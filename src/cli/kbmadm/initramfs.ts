@@ -3,7 +3,6 @@ import { isFailure } from '../../agent/doctor/finding.js';
 import { defaultLockFile, fileLock } from '../../agent/host/lock.js';
 import type { NodeSettings } from '../../agent/host/settings.js';
 import { earlyVolumes } from '../../agent/images/early.js';
-import { Machine } from '../../agent/images/machine.js';
 import { stage } from '../../agent/images/stage.js';
 import { type ImageWork, removeFromImages, updateImages } from '../../agent/images/update.js';
 import { systemClock } from '../../common/clock.js';
@@ -67,7 +66,10 @@ export function initramfsCommands(parser: Argv<GlobalFlags>): void {
         'stage <destdir>',
         false,
         (command) => command.positional('destdir', { type: 'string', demandOption: true }),
-        (flags) => stage(new Machine(), flags.destdir),
+        (flags) => {
+          const { machine, crypttab } = thisHost();
+          return stage(machine, crypttab, flags.destdir);
+        },
       )
       .example('$0 initramfs update', '')
       .demandCommand(1, 'name a command'),

@@ -130,6 +130,40 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
     },
   );
 
+  it.each([
+    ['initramfs-tools', { option: 'initramfs' }, true],
+    ['initramfs-tools', { option: 'x-initrd.attach' }, false],
+    ['initramfs-tools', { fstab: '/dev/mapper/data none swap sw' }, false],
+    ['initramfs-tools', { cmdline: 'rd.luks.uuid=$UUID' }, false],
+    ['initramfs-tools', { cmdline: 'cryptopts=target=data,source=$PLAIN,luks' }, true],
+    ['initramfs-tools', { mount: '/boot' }, false],
+    ['initramfs-tools', { btrfs: 'dm-0' }, true],
+    ['initramfs-tools', { btrfs: 'dm-5' }, false],
+    ['dracut', { option: 'initramfs' }, false],
+    ['dracut', { option: 'force' }, true],
+    ['dracut', { mount: '/boot' }, true],
+    ['dracut', { fstab: '/dev/mapper/data none swap sw' }, true],
+    ['dracut', { fstab: '/dev/mapper/data none swap noauto' }, false],
+    ['dracut', { fstab: '/dev/mapper/data none swap sw', option: 'swap' }, false],
+    ['dracut', { fstab: '$PLAIN /var ext4 x-initrd.mount' }, true],
+    ['dracut', { fstab: '$PLAIN /var ext4 defaults\n$CLEVIS none swap sw' }, false],
+  ])('knows whether %s opens a volume with %j', async (generator, facts, isEarly) => {
+    const { option = 'luks', fstab = '', cmdline = '', mount = '', btrfs = 'dm-9' } = facts;
+    const { root, write: put } = systemdRoot();
+    put(generator === 'dracut' ? 'usr/bin/dracut' : 'usr/sbin/update-initramfs', 'mkinitramfs');
+    put('etc/fstab', fill(fstab));
+    put('proc/cmdline', fill(cmdline));
+    put(`sys/fs/btrfs/abcd/devices/${btrfs}`, '');
+    // $PLAIN stands for a device that lies on the volume.
+    put('sys/block/loop0/loop/backing_file', names.PLAIN);
+    put('sys/block/loop0/dev', '254:1');
+    const lsblk = async ({ args: [, , column, device] }) => ({
+      stdout: { 'MAJ:MIN': '254:1', UUID: 'abcd' }[column] ?? (device === '/dev/dm-0' ? '/' : mount),
+    });
+    const crypttab = new Crypttab('none', lsblk, join(root, 'sys'), root);
+    expect(await crypttab.isOpenedEarly(names.DISK, { name: 'data', options: [option] })).toBe(isEarly);
+  });
+
   const NEW = 'data $DISK $SOCKET luks,_netdev,nofail';
 
   it.each([

@@ -1,6 +1,8 @@
 import { truncateSync, statfsSync, writeFileSync } from 'node:fs';
-import { beforeAll, describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { checkCrypttab } from '../../../src/agent/doctor/crypttab.js';
 import { MARKER } from '../../../src/agent/images/machine.js';
+import { nodeVolumes } from '../../../src/cli/shared/node.js';
 import { resolveVolume } from '../../../src/volume/resolve.js';
 import { imageFile, luksImage, PASSPHRASE } from '../../support/luks.js';
 import { describeNeeding } from '../../support/needs.js';
@@ -80,6 +82,81 @@ describeNeeding(['cryptsetup'], 'initramfs images', () => {
   });
 
   it.each([
+    ["ERROR: Couldn't resolve device \n    UUID=0b5f1c52-6d0e-4c56-9d5a-000000000001", true],
+    ['ERROR: root: Source mismatch', true],
+    ["ERROR: root: invalid value for 'tries' option, skipping", true],
+    ['WARNING: Skipping target swap: key file is not on the root FS', true],
+    ['WARNING: Skipping root target root: uses a key file', true],
+    ["WARNING: Couldn't determine root device", true],
+    ["ERROR: Couldn't resolve device UUID=of-a-former-swap", false],
+    ['ERROR: closed: Source mismatch', false],
+    ["WARNING: root: ignoring unknown option 'x-initrd.attach'", false],
+  ])('knows whether a volume is lost when the hook says %j', async (message, isLost) => {
+    const system = Object.assign(fakeSystem('initramfs-tools', disk), {
+      rootDisk: disk,
+      warning: `cryptsetup: ${message}\n`,
+    });
+    system.write(
+      'etc/crypttab',
+      `root ${disk} none luks\nusr UUID=0b5f1c52-6d0e-4c56-9d5a-000000000001 none luks\n`,
+    );
+    system.write('dev/mapper/root', '');
+    const before = system.boot();
+    expect(
+      await system.update().then(
+        () => 'rebuilt',
+        ({ code }) => code,
+      ),
+    ).toBe(isLost ? 'BadImage' : 'rebuilt');
+    if (isLost) expect(system.boot()).toEqual(before);
+  });
+
+  it('needs a line for the root under initramfs-tools, unless the kernel has cryptopts=', async () => {
+    const system = Object.assign(fakeSystem('initramfs-tools', disk), { rootDisk: disk });
+    const volumes = [resolveVolume(disk)];
+    const check = () => checkCrypttab(system.crypttab, volumes, { isWholeNode: true });
+    system.write('etc/crypttab', '');
+    expect(await check()).toMatchObject([{ state: 'failed', code: 'NoEarlyLine' }]);
+    await expect(system.update(false, volumes)).rejects.toMatchObject({ code: 'NoEarlyLine' });
+    system.write('proc/cmdline', 'ro cryptopts=target=root,source=/dev/absent\n');
+    system.warning = "cryptsetup: WARNING: target 'root' not found in /etc/crypttab\n";
+    expect(await check()).toEqual([]);
+    expect(await system.update(false, volumes)).toMatchObject({ changed: true, left: [] });
+  });
+
+  it('fails an image whose crypttab is empty, unless the kernel has cryptopts=', async () => {
+    const system = await updated('initramfs-tools');
+    const [image] = system.images;
+    system.write(image, (await system.machine.text(image)).replace(/ 36( .* cryptroot\/crypttab)/, ' 0$1'));
+    expect(await system.troubles()).toMatchObject([{ subject: image, code: 'EmptyCrypttab' }]);
+    system.leaveOut = / cryptroot\/crypttab/;
+    await expect(system.update()).rejects.toThrow('empty crypttab');
+    system.write('proc/cmdline', 'cryptopts=source=/dev/absent\n');
+    expect(await system.troubles()).toEqual([]);
+  });
+
+  it("is not made stale by a late volume's line, or by the other generator's network", async () => {
+    const system = await updated('dracut');
+    const lines = await system.machine.text('etc/crypttab');
+    system.write('etc/crypttab', `data ${keyless} /run/kbm/key.sock luks,_netdev\n# The root\n${lines}`);
+    system.write('etc/initramfs-tools/conf.d/kbm', 'IP=dhcp\n');
+    expect(await system.troubles()).toEqual([]);
+  });
+
+  it('counts the enrolled early volumes among the listed ones, once the images hold kbm', async () => {
+    const { machine, write, crypttab } = fakeSystem('initramfs-tools', disk);
+    write('etc/crypttab', `root ${disk} none initramfs,force\nswap ${luksImage()} none initramfs,force\n`);
+    vi.stubEnv('SYSTEMD_CRYPTTAB', crypttab.path);
+    onTestFinished(() => vi.unstubAllEnvs());
+    const names = async (...volumes) =>
+      (await nodeVolumes({ volumes }, machine.path('/'))).map(({ name }) => name);
+    expect(await names(keyless)).toEqual([`luks:${keyless}`]);
+    write(MARKER, '');
+    expect(await names(keyless)).toEqual([`luks:${keyless}`, `luks:${disk}`]);
+    expect(await names(disk)).toEqual([`luks:${disk}`]);
+  });
+
+  it.each([
     ['NoEarlyVolume', ({ write }) => write('etc/crypttab', `data ${disk} none luks\n`)],
     ['EarlySocket', ({ write }) => write('etc/crypttab', `root ${disk} /run/kbm/key.sock initramfs\n`)],
     ['NoGenerator', ({ erase }) => erase('usr/sbin')],
@@ -126,6 +203,10 @@ describeNeeding(['cryptsetup'], 'initramfs images', () => {
     ['the settings', ({ configure }) => configure({ card: '15890263' })],
     ['kbm', ({ write }) => write('usr/lib/kbm/bin/node', 'newer')],
     ['kbm', ({ write }) => write('usr/lib/kbm/initramfs/run', 'newer')],
+    [
+      "the early volumes' lines in crypttab",
+      ({ write }) => write('etc/crypttab', `root ${disk} none force\n`),
+    ],
     ['the network settings', ({ write }) => write('etc/dracut.conf.d/a.conf', 'kernel_cmdline+=" ip=dhcp "')],
   ])('finds a change to %s, and rebuilds for it', async (what, change) => {
     const system = await updated('dracut');

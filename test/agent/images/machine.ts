@@ -33,7 +33,7 @@ export function fakeSystem(name, disk) {
     let lines = plain;
     if (machine.has(MARKER)) {
       const folder = scratchFolder();
-      await stage(machine, folder);
+      await stage(machine, crypttab, folder);
       const sample = recorded.find((line) => line.includes(`${MADE_WITH}/`));
       const marks = readdirSync(join(folder, MADE_WITH)).map((file) => sample.replace(/[^/]+$/, file));
       lines = [...recorded.filter((line) => !line.includes(`${MADE_WITH}/`)), ...marks];
@@ -49,6 +49,7 @@ export function fakeSystem(name, disk) {
       const text = readFileSync(args.at(-1), 'utf8');
       return text === 'damaged' ? said('', 2, 'cpio: premature end of archive') : said(text);
     }
+    if (args.includes('MOUNTPOINTS') && args.at(-1) === system.rootDisk) return said('/\n');
     if (program !== 'ip') return said('');
     if (args.includes('address')) return said(JSON.stringify(system.links));
     const { ifname, addr_info } = system.links.find((each) => each.addr_info.length > 0);
@@ -63,6 +64,7 @@ export function fakeSystem(name, disk) {
   );
   const system = {
     machine,
+    crypttab,
     images,
     write,
     ran: [],
@@ -74,7 +76,8 @@ export function fakeSystem(name, disk) {
     /** Every file in /boot, with what it holds. */
     boot: () =>
       readdirSync(join(root, 'boot')).map((file) => [file, readFileSync(join(root, 'boot', file), 'utf8')]),
-    update: async (force = false) => updateImages(work, await earlyVolumes(crypttab, machine), force),
+    update: async (force = false, known = []) =>
+      updateImages(work, await earlyVolumes(crypttab, machine, known), force),
     remove: async (confirm = async () => {}) =>
       removeFromImages(work, await earlyVolumes(crypttab, machine), confirm),
     findings: () => checkInitramfs(crypttab, machine, []),
@@ -88,7 +91,7 @@ export function fakeSystem(name, disk) {
   };
   write(name === 'dracut' ? 'usr/bin/dracut' : 'usr/sbin/update-initramfs', 'mkinitramfs');
   write(GENERATORS.find((generator) => generator.name === name).hook, '');
-  write('etc/crypttab', `root ${disk} none luks,initramfs\n`);
+  write('etc/crypttab', `root ${disk} none luks,${name === 'dracut' ? 'x-initrd.attach' : 'initramfs'}\n`);
   system.configure();
   system.addCard('eth0', 'virtio_net');
   for (const [index, kernel] of KERNELS.entries()) {

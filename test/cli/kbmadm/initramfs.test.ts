@@ -2,6 +2,7 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, it } from 'vitest';
+import { Crypttab } from '../../../src/agent/boot/crypttab.js';
 import { Machine } from '../../../src/agent/images/machine.js';
 import { planStaging, stage } from '../../../src/agent/images/stage.js';
 import { luksAccepts, luksImage, PASSPHRASE } from '../../support/luks.js';
@@ -12,6 +13,7 @@ import { nodeCommands } from '../../support/site.js';
 import { systemdRoot } from '../../support/systemd-root.js';
 
 const URL = 'https://198.51.100.7:8443';
+const crypttab = new Crypttab('none');
 
 describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the initramfs', () => {
   let server;
@@ -65,7 +67,7 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
     });
     expect(read('ca.pem').trim()).toBe(certificate.trim());
     expect(readdirSync(join(image, 'etc/kbm/made-with')).map((name) => name.split('-')[0])).toEqual(
-      'ca hosts kbm network settings url'.split(' '),
+      'ca crypttab hosts kbm network settings url'.split(' '),
     );
     configure({ url: URL, card: 'virtual:card.json' });
     const empty = scratchFolder();
@@ -82,7 +84,9 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
     [{ url: ['localhost', 'https://[::1]', '127.0.0.2', 'me'] }, 'LoopbackServer'],
     [{ url: URL, ca: 'absent.pem' }, 'FileNotFound'],
   ])('refuses to stage %j', async (settings, code) => {
-    await expect(planStaging(machineWith(settings, '127.0.1.1 me\n'))).rejects.toMatchObject({ code });
+    await expect(planStaging(machineWith(settings, '127.0.1.1 me\n'), crypttab)).rejects.toMatchObject({
+      code,
+    });
   });
 
   it("appends the servers' hosts lines, and never writes to the running system", async () => {
@@ -94,11 +98,11 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
     ];
     for (const folder of [image, linked]) mkdirSync(join(folder, 'etc'));
     writeFileSync(join(image, 'etc/hosts'), '::1 localhost');
-    await stage(machine, image);
+    await stage(machine, crypttab, image);
     expect(readFileSync(join(image, 'etc/hosts'), 'utf8')).toBe('::1 localhost\n10.0.0.1 kbm kbm.lan\n');
     symlinkSync(machine.path('/etc/hosts'), join(linked, 'etc/hosts'));
-    await expect(stage(machine, linked)).rejects.toMatchObject({ code: 'FileAccess' });
-    await expect(stage(machine, machine.path('/'))).rejects.toMatchObject({ code: 'Usage' });
+    await expect(stage(machine, crypttab, linked)).rejects.toMatchObject({ code: 'FileAccess' });
+    await expect(stage(machine, crypttab, machine.path('/'))).rejects.toMatchObject({ code: 'Usage' });
     expect(readFileSync(machine.path('/etc/hosts'), 'utf8')).toBe(hosts);
   });
 
