@@ -128,4 +128,20 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
       true,
     ]);
   });
+
+  it('exits with 1 from an enrolment whose rebuild fails, and keeps the passphrase', async () => {
+    const [own, disk] = [nodeCommands(), luksImage()];
+    writeFileSync(own.path('crypttab'), `root ${disk} none luks,initramfs,force\n`);
+    const card = `virtual:${await own.newCardFile('card.json')}`;
+    // The rebuild cannot take its lock, and so stops before it reaches a generator.
+    mkdirSync(own.path('node.lock.initramfs'));
+    const flags = ['--url', server.url, '--ca', server.caFile, '--card', card, '--key-file', '-'];
+    expect(await own.run(['kbmadm', 'enroll', disk, ...flags], { input: PASSPHRASE })).toMatchObject({
+      code: 1,
+      stderr: expect.stringMatching(
+        /is enrolled, and its passphrase still opens it[^]*initramfs is not ready/,
+      ),
+    });
+    expect(luksAccepts(disk, PASSPHRASE)).toBe(true);
+  });
 });
