@@ -111,22 +111,25 @@ describeNeeding(['cryptsetup', 'systemctl', 'systemd-analyze'], 'kbmadm and the 
     const disk = luksImage();
     const line = `root ${disk} none luks,initramfs\n`;
     writeFileSync(node.path('crypttab'), line);
-    configure({
+    const settings = {
       url: server.url,
       ca: server.caFile,
       card: `virtual:${await node.newCardFile('card.json')}`,
-      initramfs: true,
-    });
+    };
+    configure(settings);
     const enroll = ['kbmadm', 'enroll', disk, '--key-file', '-', '--crypttab', 'root', '--json'];
     const { left } = JSON.parse((await node.succeed(enroll, { input: PASSPHRASE })).stdout);
     expect(left.filter(({ check }) => check !== 'unit')).toMatchObject([
-      { check: 'settings', code: 'InitramfsSetting' },
+      { check: 'settings', code: 'SettingsDiffer' },
       { check: 'initramfs', code: expect.stringMatching(/^No(Generator|Hook)$/) },
     ]);
     expect([readFileSync(node.path('crypttab'), 'utf8'), luksAccepts(disk, PASSPHRASE)]).toEqual([
       line,
       true,
     ]);
+    configure({ ...settings, initramfs: true });
+    const { findings } = JSON.parse((await node.run(['kbmadm', 'doctor', '--json'])).stdout);
+    expect(findings.find(({ check }) => check === 'settings')).toMatchObject({ code: 'InitramfsSetting' });
   });
 
   it('exits with 1 from an enrolment whose rebuild fails, and keeps the passphrase', async () => {
