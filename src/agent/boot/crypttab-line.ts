@@ -93,7 +93,7 @@ export async function planCrypttabLine(
   const lines = await readLines(crypttab.path);
   // A blank disk has no header, but may have a line by its path.
   const earlier = (await crypttab.entryFor(volume)) ?? (await findCrypttabEntry(device, '', crypttab.path));
-  const isEarly = await crypttab.isOpenedEarly(device, earlier);
+  const isEarly = await crypttab.early.includes(device, earlier);
   const plan = { crypttab, name, volume, device, earlier, isEarly };
   if (isEarly) return plan;
   const path = await ownPath(device);

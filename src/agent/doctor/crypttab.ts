@@ -89,7 +89,7 @@ class Review {
     const line = `the line "${entry.name}" of ${this.crypttab.path}`;
     const useSocket = `Make its third field ${KEY_SOCKET}. ${RELOAD}`;
     const found: Finding[] = [];
-    if (await this.crypttab.isOpenedEarly(devicePathOf(entry), entry))
+    if (await this.crypttab.early.includes(devicePathOf(entry), entry))
       return checkEarlyLine(entry, line, finding);
     if (entry.keyFile === KEY_SOCKET) {
       found.push(...(await this.#device(entry, line, finding, volume)));
@@ -230,7 +230,7 @@ class Review {
   async otherLine(entry: CrypttabEntry): Promise<Finding[]> {
     if (entry.keyFile === KEY_SOCKET || (await isMistyped(entry))) return this.line(entry);
     // The check of the initramfs tells of those.
-    if (!(await willPrompt(entry)) || (await this.crypttab.isOpenedEarly(devicePathOf(entry), entry)))
+    if (!(await willPrompt(entry)) || (await this.crypttab.early.includes(devicePathOf(entry), entry)))
       return [];
     return [
       about('crypttab', `luks:${devicePathOf(entry)}`).failed(
@@ -246,13 +246,13 @@ class Review {
     const { warning, failed } = about('crypttab', name);
     const fix = `Run 'kbmadm enroll ${name} --crypttab NAME', which writes the line and keeps the data.`;
     const absent = `${this.crypttab.path} has no line for it`;
-    if (!(await this.crypttab.isOpenedEarly(luksDevice(volume) ?? '', undefined)))
+    if (!(await this.crypttab.early.includes(luksDevice(volume) ?? '', undefined)))
       return [
         kbmdOpens
           ? warning('NoLine', `${absent}, so it opens only once kbmd finds it, as luks-UUID`, fix)
           : failed('NoLine', `${absent}, and "open" is off`, fix),
       ];
-    if (!(await this.crypttab.isNeededEarly())) return [];
+    if (!(await this.crypttab.early.needLines())) return [];
     return [
       failed(
         'NoEarlyLine',

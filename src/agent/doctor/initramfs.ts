@@ -31,7 +31,7 @@ export async function standardOf(machine: Machine, crypttab: Crypttab): Promise<
   requireHook(machine, generator);
   const staging = await planStaging(machine, crypttab);
   const route = await findRoute(machine, staging.servers);
-  return { machine, generator, staging, route, needsLines: await crypttab.isNeededEarly() };
+  return { machine, generator, staging, route, needsLines: await crypttab.early.needLines() };
 }
 
 export const opensNothing = ({ needsLines }: Standard, { volumeLists }: Contents) =>

@@ -39,7 +39,7 @@ export async function earlyVolumes(
   ])) {
     const device = luksDevice(volume);
     const entry = await crypttab.entryFor(volume).catch(() => undefined);
-    if (device === undefined || !(await crypttab.isOpenedEarly(device, entry))) continue;
+    if (device === undefined || !(await crypttab.early.includes(device, entry))) continue;
     // Without udev a line's link is missing, and its disk has been found by another name.
     if (entry && early.some((other) => other.entry?.name === entry.name)) continue;
     const state = await volume.inspect().then(

@@ -126,7 +126,7 @@ export async function planStaging(machine: Machine, crypttab: Crypttab): Promise
   // The file may hold a private key beside the certificates.
   const ca = caFile && (await readCertificates(caFile)).join('');
   const hosts = [...new Set(servers.flatMap(({ host }) => linesOf(host)))].map((fields) => fields.join(' '));
-  const generator = await crypttab.generator();
+  const generator = await crypttab.early.generator();
   const network = generator && (await networkWords(machine, generator));
   // Sorted, since the order of the disks can change from boot to boot.
   const early = (await earlyVolumes(crypttab, machine))

@@ -50,7 +50,7 @@ async function lostVolume(
   early: EarlyVolume[],
   stderr: string,
 ): Promise<string | undefined> {
-  const [lines, needsLines] = [await readCrypttab(crypttab.path), await crypttab.isNeededEarly()];
+  const [lines, needsLines] = [await readCrypttab(crypttab.path), await crypttab.early.needLines()];
   // It folds long messages.
   const messages = stderr.replaceAll('\n    ', '').match(/(?<=^cryptsetup: ).*/gm) ?? [];
   return messages.find((message) => {

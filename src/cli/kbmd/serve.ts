@@ -22,7 +22,7 @@ function ownershipBy(crypttab: Crypttab, log: Logger): (volume: Volume) => Promi
     if (entry.keyFile === KEY_SOCKET || warned.has(entry.name)) return false;
     warned.add(entry.name);
     // The socket on the root's line would leave the machine unbootable.
-    if (await crypttab.isOpenedEarly(devicePathOf(entry), entry)) return false;
+    if (await crypttab.early.includes(devicePathOf(entry), entry)) return false;
     const advice = `the card will not open it at boot: give "${entry.name}" the key file ${KEY_SOCKET} in ${crypttab.path}`;
     log.warn({ volume: volume.name }, advice);
     return false;

@@ -124,7 +124,7 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
       const lsblk = async ({ args }) => ({
         stdout: args.includes('MAJ:MIN') ? '  8:2  \n254:1  \n' : `\n${mount}\n`,
       });
-      expect(await new Crypttab('none', lsblk, join(root, 'sys'), root).isOpenedEarly(names.DISK)).toBe(
+      expect(await new Crypttab('none', lsblk, join(root, 'sys'), root).early.includes(names.DISK)).toBe(
         isEarly,
       );
     },
@@ -161,7 +161,7 @@ describeNeeding(['cryptsetup', 'systemctl'], 'crypttab', () => {
       stdout: { 'MAJ:MIN': '254:1', UUID: 'abcd' }[column] ?? (device === '/dev/dm-0' ? '/' : mount),
     });
     const crypttab = new Crypttab('none', lsblk, join(root, 'sys'), root);
-    expect(await crypttab.isOpenedEarly(names.DISK, { name: 'data', options: [option] })).toBe(isEarly);
+    expect(await crypttab.early.includes(names.DISK, { name: 'data', options: [option] })).toBe(isEarly);
   });
 
   const NEW = 'data $DISK $SOCKET luks,_netdev,nofail';
