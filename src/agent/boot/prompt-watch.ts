@@ -4,6 +4,7 @@ import type { Volume } from '../../volume/volume.js';
 import { eboxesOf, VolumeKeys } from '../keys/volume-keys.js';
 import type { BootVolume } from './crypttab.js';
 import type { BootContext } from './key-broker.js';
+import { recoveredKeyOf } from './recovered.js';
 
 const CHECK_MS = 10_000;
 
@@ -15,9 +16,10 @@ export function cryptsetupUnit(name: string): string {
   return `systemd-cryptsetup@${escaped}.service`;
 }
 
-/** Whether the card is here and a server knows it. No PIN is released to find out. */
+/** Whether the holders have given it, or the card is here and a server knows it. No PIN is released to find out. */
 async function isKeyInReach(context: BootContext, volume: Volume): Promise<boolean> {
   try {
+    if ((await recoveredKeyOf(context, volume))?.fill(0)) return true;
     const eboxes = eboxesOf({ ...(await volume.inspect()), foreign: [] });
     const { guid } = await context.lock(() => new VolumeKeys(context).presentCard(eboxes));
     return (await (await context.api()).getCard(guid, { signal: context.signal })) !== undefined;

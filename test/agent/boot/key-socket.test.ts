@@ -4,9 +4,11 @@ import { beforeAll, expect, it, onTestFinished, vi } from 'vitest';
 import { VolumeKeys } from '../../../src/agent/keys/volume-keys.js';
 import { KeySocket } from '../../../src/agent/boot/key-socket.js';
 import { cryptsetupUnit } from '../../../src/agent/boot/prompt-watch.js';
+import { keepRecovered } from '../../../src/agent/boot/recovered.js';
 import { systemClock } from '../../../src/common/clock.js';
 import { KbmError } from '../../../src/common/errors.js';
 import { resolveVolume } from '../../../src/volume/resolve.js';
+import { dropKeys, handoverOf } from '../../support/keyring.js';
 import { imageFile, luksAccepts, luksImage } from '../../support/luks.js';
 import { describeNeeding } from '../../support/needs.js';
 import { intercept, startServerWithHolders, testNode } from '../../support/node.js';
@@ -79,7 +81,7 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
     });
     const note = (...parts) => machine.logs.push(parts.at(-1));
     machine.socket = new KeySocket(
-      { ...usual, cards },
+      { ...usual, cards, handover: machine.handover },
       {
         crypttab: { path: 'crypttab', volumes: async () => volumes },
         timeout: TIMEOUT_MS / 1000,
@@ -174,6 +176,20 @@ describeNeeding(['cryptsetup', 'python3'], 'the key socket', () => {
       expect(machine.pins).toBe(0);
     },
   );
+
+  it('withdraws the prompt for a key that the holders gave in the initramfs', async () => {
+    const lockFile = join(scratchFolder(), 'node.lock');
+    onTestFinished(() => dropKeys(lockFile));
+    const machine = await boot(['a'], { hasNoCard: true, handover: handoverOf(lockFile) });
+    await machine.askUntilTimeIsUp('a');
+    await machine.checkPrompt();
+    expect(machine.restarted).toEqual([]);
+    const volume = resolveVolume(images.a);
+    const { key, ebox } = await new VolumeKeys(node.context()).keyOf(volume, await volume.inspect());
+    keepRecovered(machine.handover, ebox, { key });
+    await machine.checkPrompt();
+    expect(machine.restarted).toEqual(['systemd-cryptsetup@a.service']);
+  });
 
   it.each(['AmbiguousVolume', 'OnlyCopies'])(
     'gives no key after %s, and tries again once that is mended',
