@@ -8,7 +8,7 @@ after_all() {
   restart_if_running kbmd.service
   warn_unless_running kbmd.service /etc/kbm/kbmd.json
   if [ -e /etc/kbm/initramfs ]; then
-    /usr/bin/kbmadm initramfs update </dev/null || say "WARNING: the initramfs images are not up to date."
+    timeout --foreground 1h /usr/bin/kbmadm initramfs update </dev/null || say "WARNING: the initramfs images are not up to date."
   fi
   # This Node reads neither the system's CAs nor NODE_OPTIONS, as an earlier one may have.
   if [ -e /etc/kbm/kbmd.json ]; then say "Run 'kbmadm doctor' before you reboot."; fi
