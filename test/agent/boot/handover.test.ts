@@ -104,7 +104,8 @@ it('gives a recovered key only to a volume that it belongs to', async () => {
   expect(await keyOf('file', ebox, { canChangeKey: false })).toEqual(SECRET);
   expect(await keyOf('other file', otherEbox, { canChangeKey: false })).toBeUndefined();
   expect(await keyOf('not enrolled', undefined)).toBeUndefined();
-  for (const _poll of [1, 2]) expect(await keyOf('stranger', otherEbox, { isRight: false })).toBeUndefined();
+  for (let polls = 0; polls < 2; polls++)
+    expect(await keyOf('stranger', otherEbox, { isRight: false })).toBeUndefined();
   expect(asked).toEqual(['disk', 'damaged copy', 'file', 'stranger']);
 });
 
