@@ -75,9 +75,12 @@ export async function findGenerator(machine: Machine): Promise<Generator> {
 
 export function requireHook(machine: Machine, { name, hook }: Generator): void {
   if (machine.has(hook)) return;
-  const withNpm = 'An installation from npm has no hooks: install the package kbm-node in its place.';
+  const install = installHint(
+    'kbm-node',
+    'An installation from npm has no hooks: install the package kbm-node in its place.',
+  );
   throw new KbmError('NoHook', `kbm's hook for ${name}, ${hook}, is not installed`, {
-    hint: `${installHint('kbm-node', withNpm)} Then run 'kbmadm initramfs update'.`,
+    hint: `${install} Then run 'kbmadm initramfs update'.`,
   });
 }
 
