@@ -150,6 +150,7 @@ const SERVICES = ['kbmapi serve', 'kbm-vcard attach', 'kbm-vcard usb'];
 const TESTED_ELSEWHERE = [
   'kbmapi init',
   ...under('kbmadm', 'join provision enroll create-zpool unenroll unlock sync move decommission recover'),
+  ...under('kbmadm initramfs', 'update remove'),
 ];
 
 beforeAll(async () => {
@@ -197,7 +198,8 @@ it.each(ROWS.map(([line, row = {}]) => [line, row]))('%s is safe to repeat', asy
 
 it('has every command in the table or in a list', async () => {
   const known = [...READ_ONLY, ...SERVICES, ...TESTED_ELSEWHERE];
-  const GROUP = /^(kbmctl (?!ca$)\w+( token)?|kbmadm (recovery|template|ebox|card)|kbmapi operator)$/;
+  const GROUP =
+    /^(kbmctl (?!ca$)\w+( token)?|kbmadm (recovery|template|ebox|card|initramfs)|kbmapi operator)$/;
   async function commandsOf(path) {
     const [program, ...args] = path.split(' ');
     const { stdout } = await succeed(program, [...args, '--help']);
