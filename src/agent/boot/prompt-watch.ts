@@ -16,6 +16,13 @@ export function cryptsetupUnit(name: string): string {
   return `systemd-cryptsetup@${escaped}.service`;
 }
 
+/** Has systemd-cryptsetup drop its prompt and look for the volume's key afresh. */
+export async function restartCryptsetup(run: CommandRunner, name: string): Promise<void> {
+  const unit = cryptsetupUnit(name);
+  const result = await run({ program: 'systemctl', args: ['restart', '--no-block', unit] });
+  if (result.code !== 0) throw commandFailure(`restart ${unit}`, result);
+}
+
 /** Whether the holders have given it, or the card is here and a server knows it. No PIN is released to find out. */
 async function isKeyInReach(context: BootContext, volume: Volume): Promise<boolean> {
   try {
@@ -38,9 +45,8 @@ export async function watchPrompt(
   { name, volume }: BootVolume,
   mayRetry: boolean,
 ): Promise<boolean> {
-  const systemctl = (...args: string[]) =>
-    run({ program: 'systemctl', args: [...args, cryptsetupUnit(name)] });
-  const isStarting = async () => (await systemctl('is-active')).stdout.trim() === 'activating';
+  const isActive = { program: 'systemctl', args: ['is-active', cryptsetupUnit(name)] };
+  const isStarting = async () => (await run(isActive)).stdout.trim() === 'activating';
   for (let wasOpen = false; ; ) {
     await context.clock.sleep(CHECK_MS, context.signal);
     if (!(await isStarting())) return false;
@@ -52,7 +58,6 @@ export async function watchPrompt(
   // Somebody may have typed the passphrase meanwhile, and a restart would close the volume again.
   if (!(await isStarting())) return false;
   context.signal.throwIfAborted();
-  const result = await systemctl('restart', '--no-block');
-  if (result.code !== 0) throw commandFailure(`restart ${cryptsetupUnit(name)}`, result);
+  await restartCryptsetup(run, name);
   return true;
 }

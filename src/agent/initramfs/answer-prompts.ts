@@ -9,14 +9,15 @@ import type { Volume } from '../../volume/volume.js';
 import { type BootContext, KeyBroker } from '../boot/key-broker.js';
 import { recoveredKeyOf } from '../boot/recovered.js';
 import { describeObstacle } from './obstacle.js';
-import type { Prompt, PromptSource } from './prompt.js';
+import type { Prompt } from './prompt.js';
 
 const POLL_MS = 500;
 /** For what needs a person, where each try may release a PIN. */
 const LASTING_DELAYS = { first: 5000, longest: 60_000 };
 
 export interface PromptOptions {
-  prompts: PromptSource;
+  /** Those that are up now. */
+  prompts(): Promise<Prompt[]>;
   run: CommandRunner;
   /** One line for the console. */
   tell(line: string): void;

@@ -1,12 +1,13 @@
 // initramfs-tools asks for one passphrase at a time with askpass, which reads the console and a FIFO at once.
 import { constants, open, readdir, readlink, realpath } from 'node:fs/promises';
 import { KbmError } from '../../common/errors.js';
-import { type Prompt, type PromptSource, processStrings } from './prompt.js';
+import { list } from '../../volume/luks/device.js';
+import { type Prompt, processStrings } from './prompt.js';
 
 const targetOf = (link: string) => readlink(link).catch(() => '');
 
 async function isReading(pid: string, fifo: string): Promise<boolean> {
-  const descriptors = await readdir(`/proc/${pid}/fd`).catch(() => []);
+  const descriptors = await list(`/proc/${pid}/fd`);
   return (await Promise.all(descriptors.map((fd) => targetOf(`/proc/${pid}/fd/${fd}`)))).includes(fifo);
 }
 
@@ -34,17 +35,14 @@ async function promptOf(pid: string, fifo: string): Promise<Prompt | undefined> 
   return { name, source, device, answer: (key) => answer(pid, fifo, key) };
 }
 
-/** `folder` holds askpass and its FIFO. */
-export function askpassPrompts(folder = '/lib/cryptsetup'): PromptSource {
-  return async () => {
-    const fifo = await realpath(`${folder}/passfifo`).catch(() => undefined);
-    if (fifo === undefined) return [];
-    const program = await realpath(`${folder}/askpass`);
-    const prompts: Prompt[] = [];
-    for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name))) {
-      const prompt = (await targetOf(`/proc/${pid}/exe`)) === program && (await promptOf(pid, fifo));
-      if (prompt) prompts.push(prompt);
-    }
-    return prompts;
-  };
+export async function askpassPrompts(): Promise<Prompt[]> {
+  const fifo = await realpath('/lib/cryptsetup/passfifo').catch(() => undefined);
+  if (fifo === undefined) return [];
+  const program = await realpath('/lib/cryptsetup/askpass');
+  const prompts: Prompt[] = [];
+  for (const pid of (await readdir('/proc')).filter((name) => /^\d+$/.test(name))) {
+    const prompt = (await targetOf(`/proc/${pid}/exe`)) === program && (await promptOf(pid, fifo));
+    if (prompt) prompts.push(prompt);
+  }
+  return prompts;
 }

@@ -11,8 +11,6 @@ export interface Prompt {
   answer(key: Buffer, signal: AbortSignal): Promise<void>;
 }
 
-export type PromptSource = () => Promise<Prompt[]>;
-
 /** A process's `cmdline` or `environ`. Empty if it has ended. */
 export async function processStrings(pid: string, file: 'cmdline' | 'environ'): Promise<string[]> {
   return (await readFile(`/proc/${pid}/${file}`, 'utf8').catch(() => '')).split('\0');

@@ -21,8 +21,7 @@ export async function serveInitramfs(settings: NodeSettings): Promise<void> {
   );
   // A console that has been hung up must not end the boot's only way in.
   process.stdout.removeAllListeners('error').on('error', () => undefined);
-  const sources = [askpassPrompts(), systemdPrompts(runCommand)];
-  const prompts = async () => (await Promise.all(sources.map((source) => source()))).flat();
+  const prompts = async () => [...(await askpassPrompts()), ...(await systemdPrompts(runCommand))];
   await answerPrompts(context, { prompts, run: runCommand, tell });
   endDespiteLog();
 }
