@@ -1,11 +1,10 @@
 // What the holders gave in the initramfs. It opens the volumes of this boot, and lets the real system finish the
 // recovery. Nothing that checks or rewrites a volume unasked may use it: it says nothing of the card.
-import { sha256 } from '../../common/bytes.js';
 import { KbmError } from '../../common/errors.js';
 import { plural } from '../../common/text.js';
 import type { Volume } from '../../volume/volume.js';
 import type { NodeContext } from '../context.js';
-import { eboxesOf } from '../keys/volume-keys.js';
+import { digestOf, eboxesOf } from '../keys/volume-keys.js';
 import type { Secrets } from '../recovery/shares.js';
 import type { Handover } from './handover.js';
 
@@ -18,8 +17,6 @@ export interface KeptSecrets extends Secrets {
   /** Of the ebox that they came from. */
   digest: string;
 }
-
-export const digestOf = (ebox: Buffer) => sha256(ebox).toString('hex');
 
 /** Tries a write, since a keyring that can be read may still refuse one. */
 export function requireHandover({ handover }: Context): Handover {

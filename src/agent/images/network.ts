@@ -15,7 +15,7 @@ interface Link {
   master?: string;
   /** What a VLAN lies on. */
   link?: string;
-  linkinfo?: { info_kind?: string; info_data?: { mode?: string; id?: number } };
+  linkinfo?: { info_kind?: string; info_data?: { mode?: string } };
   addr_info?: { local?: string; prefixlen?: number; dynamic?: boolean }[];
 }
 

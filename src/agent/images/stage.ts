@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { createReadStream } from 'node:fs';
 import { constants, mkdir, realpath, rm, stat, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { sha256 } from '../../common/bytes.js';
 import { readCertificates } from '../../common/crypto/certificate-files.js';
 import { KbmError, UsageError } from '../../common/errors.js';
 import { fileError } from '../../common/files.js';
@@ -63,9 +64,8 @@ const isThisMachine = ({ host, addresses }: Server) =>
   /(^|\.)localhost\.?$/.test(host) || (addresses.length > 0 ? addresses : [host]).every(isLoopback);
 
 const digestOf = (value: unknown) =>
-  createHash('sha256')
-    .update(JSON.stringify([value]))
-    .digest('hex')
+  sha256(JSON.stringify([value]))
+    .toString('hex')
     .slice(0, 16);
 
 async function hashOfBuild(machine: Machine): Promise<string> {

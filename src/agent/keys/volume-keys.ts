@@ -12,6 +12,8 @@ export function eboxesOf({ active, staged, foreign }: VolumeState): Buffer[] {
   return [active, staged, ...foreign].filter((ebox) => ebox !== undefined);
 }
 
+export const digestOf = (ebox: Buffer) => sha256(ebox).toString('hex');
+
 export function notEnrolled(volume: Volume, state: VolumeState): KbmError {
   return new KbmError('NotEnrolled', `${volume.name} has no ebox: it holds ${state.description}`, {
     hint: "Check the name, or give it one with 'kbmadm enroll'.",
@@ -121,7 +123,7 @@ export class VolumeKeys {
   }
 
   #openOnce(ebox: Buffer): Promise<WorkingKey> {
-    const name = sha256(ebox).toString('hex');
+    const name = digestOf(ebox);
     const opened = this.#opened.get(name) ?? this.#openWithCard(ebox);
     this.#opened.set(name, opened);
     return opened;

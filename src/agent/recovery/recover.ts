@@ -1,10 +1,10 @@
 import { explain, hasCode, KbmError } from '../../common/errors.js';
 import type { Volume } from '../../volume/volume.js';
-import { digestOf, keepRecovered, keptSecrets, requireHandover } from '../boot/recovered.js';
+import { keepRecovered, keptSecrets, requireHandover } from '../boot/recovered.js';
 import { CARD_ABSENT } from '../card/access.js';
 import { requireSpareTry } from '../card/pin.js';
 import type { NodeContext } from '../context.js';
-import { eboxesOf, VolumeKeys } from '../keys/volume-keys.js';
+import { digestOf, eboxesOf, VolumeKeys } from '../keys/volume-keys.js';
 import { type Inspected, inspectAll, type VolumeFailure } from '../rotation/sync.js';
 import { KeySearch, type SearchOptions } from './key-search.js';
 import { replaceCard } from './replace.js';
