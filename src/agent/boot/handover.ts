@@ -44,8 +44,7 @@ export class Handover {
 
   /** Reads no secret. */
   list(kind: Kind): Entry[] {
-    this.eraseOverdue();
-    return this.#entries().filter((entry) => entry.kind === kind && entry.millisecondsLeft > 0);
+    return this.eraseOverdue().filter((entry) => entry.kind === kind);
   }
 
   read(kind: Kind, name: string): Buffer | undefined {
@@ -59,8 +58,11 @@ export class Handover {
       if (name === undefined || entry.name === name) eraseKey(entry.serial);
   }
 
-  eraseOverdue(): void {
-    for (const { serial, millisecondsLeft } of this.#entries()) if (millisecondsLeft <= 0) eraseKey(serial);
+  /** Returns the entries that are left. */
+  eraseOverdue(): Entry[] {
+    const entries = this.#entries();
+    for (const { serial, millisecondsLeft } of entries) if (millisecondsLeft <= 0) eraseKey(serial);
+    return entries.filter(({ millisecondsLeft }) => millisecondsLeft > 0);
   }
 
   #entries(): Entry[] {
