@@ -13,11 +13,13 @@ export async function isSameVolume(a: Volume, b: Volume): Promise<boolean> {
   return (await realName(a)) === (await realName(b));
 }
 
+export async function includesVolume(volumes: Volume[], volume: Volume): Promise<boolean> {
+  return (await Promise.all(volumes.map((each) => isSameVolume(each, volume)))).includes(true);
+}
+
 /** Each volume once, by the first of its names. */
 export async function withoutRepeats(volumes: Volume[]): Promise<Volume[]> {
   const kept: Volume[] = [];
-  for (const volume of volumes)
-    if (!(await Promise.all(kept.map((each) => isSameVolume(each, volume)))).includes(true))
-      kept.push(volume);
+  for (const volume of volumes) if (!(await includesVolume(kept, volume))) kept.push(volume);
   return kept;
 }

@@ -4,7 +4,7 @@ import { provision } from '../../agent/enrolment/provision.js';
 import { hasCode, KbmError } from '../../common/errors.js';
 import { readInput } from '../../common/files.js';
 import { resolveVolume } from '../../volume/resolve.js';
-import { isSameVolume } from '../../volume/same.js';
+import { includesVolume } from '../../volume/same.js';
 import type { Volume } from '../../volume/volume.js';
 import { createPool, poolNameOf } from '../../volume/zfs/pool.js';
 import { print, printJson, tell } from '../shared/output.js';
@@ -31,8 +31,7 @@ async function warnIfUnlisted(node: Node, enrolled: Volume[]): Promise<void> {
   const listed = node.settings.volumes?.length ? await enrolledVolumes(node) : undefined;
   for (const volume of enrolled) {
     const { name, canChangeKey } = volume;
-    const matches = listed && (await Promise.all(listed.map((each) => isSameVolume(each, volume))));
-    const isFound = matches?.includes(true) ?? canChangeKey;
+    const isFound = listed ? await includesVolume(listed, volume) : canChangeKey;
     if (!isFound) tell(`Add ${name} to "volumes" in kbmd's settings, so that it follows changes of holders.`);
   }
 }
